@@ -1,0 +1,1 @@
+"""Antenna tables and calibration files."""

@@ -1,0 +1,167 @@
+"""A deployment: every table checked, every plugin found."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import Field, model_validator
+
+from chirpline.arrays.telescope import TelescopeOptions, load_array
+from chirpline.config.tables import overlay, parse_settings, read_tables
+from chirpline.core.array import Array, Pointing
+from chirpline.core.errors import InputError, suggestion
+from chirpline.core.method import Method
+from chirpline.core.options import ConditioningOptions, Options, SearchOptions, validate
+from chirpline.core.source import Source, SourceContext
+from chirpline.core.stage import Conditioner, Sink, Stage
+from chirpline.registry import Registry
+from chirpline.runtime.options import RuntimeOptions
+
+TOP_LEVEL = (
+    "version", "plugins", "telescope", "pointing", "source", "search", "conditioning", "methods", "refine",
+    "sinks", "runtime",
+)  # fmt: skip
+FORMAT_VERSION = 1
+STANDARD_CONDITIONING = ("align", "survey", "channelise")
+STANDARD_SINKS = ("csv", "plots")
+
+
+class PointingOptions(Options):
+    """The `[pointing]` table: one of the two pairs."""
+
+    ra_deg: float | None = Field(None, ge=-360, le=360)
+    """ICRS right ascension, tracked."""
+    dec_deg: float | None = Field(None, ge=-90, le=90)
+    """ICRS declination."""
+    azimuth_deg: float | None = Field(None, ge=-360, le=360)
+    """Azimuth from north through east, fixed."""
+    elevation_deg: float | None = Field(None, ge=-90, le=90)
+    """Elevation."""
+
+    @model_validator(mode="after")
+    def _one_pair(self) -> Self:
+        self.pointing()
+        return self
+
+    def pointing(self) -> Pointing:
+        match self.ra_deg, self.dec_deg, self.azimuth_deg, self.elevation_deg:
+            case float(ra), float(dec), None, None:
+                return Pointing(ra, dec, tracked=True)
+            case None, None, float(azimuth), float(elevation):
+                return Pointing(azimuth, elevation, tracked=False)
+        raise ValueError("give either ra_deg and dec_deg, or azimuth_deg and elevation_deg")
+
+
+@dataclass(frozen=True)
+class Chosen:
+    """A plugin's class with its checked options."""
+
+    plugin: Any
+    options: Options
+
+
+class Deployment:
+    """What to read, what to search for and how. `load_deployment` makes one.
+
+    Public: `search`, `array`, `pointing`, `changed` and `open_source`. The rest serves the framework.
+    """
+
+    def __init__(self, tables: Mapping[str, Any], folder: Path) -> None:
+        self.tables = dict(tables)
+        """As given. With `folder`, all that another process needs to make the same deployment."""
+        self.folder = folder
+        for key in tables:
+            if key not in TOP_LEVEL:
+                raise InputError(f"{key} is not a known table. {suggestion(key, (*TOP_LEVEL, 'extends'))}")
+        if tables.get("version", FORMAT_VERSION) != FORMAT_VERSION:
+            raise InputError(
+                f"version: this Chirpline reads deployments of version {FORMAT_VERSION}. Upgrade it."
+            )
+        files = tables.get("plugins", [])
+        if not isinstance(files, list) or not all(isinstance(file, str) for file in files):
+            raise InputError('plugins must be a list of Python files, as in plugins = ["my_search.py"].')
+        self.registry = Registry(folder / file for file in files)
+
+        self.search = validate(SearchOptions, tables.get("search", {}), "search")
+        self.runtime = validate(RuntimeOptions, tables.get("runtime", {}), "runtime")
+        self.telescope = self._optional(TelescopeOptions, "telescope")
+        self.array: Array | None = load_array(self.telescope, folder) if self.telescope else None
+        pointing = self._optional(PointingOptions, "pointing")
+        self.pointing = pointing.pointing() if pointing else None
+
+        source = self._table("source")
+        if not isinstance(kind := source.pop("kind", None), str):
+            raise InputError('source.kind is missing. Add a [source] table with, for example, kind = "dada".')
+        plugin = self.registry.find(Source, kind, "source.kind")
+        self.source = Chosen(plugin, validate(plugin.Options, source, "source"))
+
+        conditioning = self._table("conditioning")
+        stages = {key: conditioning.pop(key) for key, v in list(conditioning.items()) if isinstance(v, dict)}
+        self.conditioning = validate(ConditioningOptions, conditioning, "conditioning")
+        self.conditioners = self.choose(Conditioner, "conditioning", stages)
+
+        for name in self.search.methods:
+            self.registry.find(Method, name, "search.methods")
+        wanted: dict[str, Any] = {name: {} for name in self.search.methods} | self._table("methods")
+        methods = self.choose(Method, "methods", wanted)
+        self.methods = {name: methods[name] for name in self.search.methods}
+
+        self.refine: Chosen | None = None
+        if "refine" in tables:
+            refiner = self.registry.find(Stage, "refine", "refine")
+            self.refine = Chosen(refiner, validate(refiner.Options, self._table("refine"), "refine"))
+
+    def changed(self, tables: Mapping[str, Any]) -> "Deployment":
+        """This deployment with some keys replaced, as in `changed({"search": {"dm_max": 500}})`."""
+        return Deployment(overlay(self.tables, tables), self.folder)
+
+    def open_source(self, **context: Any) -> Source:
+        """A new instance of the source. `context` replaces fields of its `SourceContext`."""
+        known: dict[str, Any] = {"array": self.array, "pointing": self.pointing, "folder": self.folder}
+        return self.source.plugin(self.source.options, SourceContext(**known | context))
+
+    def sinks(self) -> dict[str, Chosen]:
+        """The standard sinks and those with a table. `NAME = false` under `[sinks]` switches one off."""
+        tables: dict[str, Any] = {name: {} for name in STANDARD_SINKS} | self._table("sinks")
+        wanted = {
+            name: {} if table is True else table for name, table in tables.items() if table is not False
+        }
+        return self.choose(Sink, "sinks", wanted)
+
+    def _table(self, name: str) -> dict[str, Any]:
+        table = self.tables.get(name, {})
+        if not isinstance(table, Mapping):
+            raise InputError(f"{name} must be a table: write it as [{name}] with keys below.")
+        return dict(table)
+
+    def _optional(self, model: Any, name: str) -> Any:
+        return validate(model, self.tables[name], name) if name in self.tables else None
+
+    def choose(self, kind: Any, table: str, wanted: Mapping[str, Any]) -> dict[str, Chosen]:
+        chosen = {}
+        for name, options in wanted.items():
+            plugin = self.registry.find(kind, name, f"{table}.{name}")
+            chosen[name] = Chosen(plugin, validate(plugin.Options, options, f"{table}.{name}"))
+        return chosen
+
+
+def load_deployment(
+    source: str | PathLike[str] | Mapping[str, Any], settings: Iterable[str] = (), methods: Iterable[str] = ()
+) -> Deployment:
+    """Read a TOML file, or take its tables as a mapping, and check it.
+
+    `settings` are `table.key=value` texts, and `methods`, if any, replace `search.methods`.
+    """
+    changes = parse_settings(settings)
+    if names := list(methods):
+        changes = overlay(changes, {"search": {"methods": names}})
+    if isinstance(source, Mapping):
+        return Deployment(overlay(source, changes), Path.cwd())
+    path = Path(source)
+    tables = overlay(read_tables(path), changes)
+    try:
+        return Deployment(tables, path.parent.resolve())
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error

@@ -1,0 +1,1 @@
+"""The types that stages exchange and the base classes of plugins. `chirpline` exports the public ones."""

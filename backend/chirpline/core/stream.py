@@ -1,0 +1,132 @@
+"""What holds for a whole stream. Each stage maps one description to the next before any data flows."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, Self, TypeVar
+
+import numpy as np
+
+from chirpline.core.array import Array, Pointing
+
+
+@dataclass(frozen=True)
+class Band:
+    """Equal channels that tile the sky frequencies from `bottom_hz` upwards."""
+
+    bottom_hz: float
+    width_hz: float
+    channels: int = 1
+
+    @property
+    def top_hz(self) -> float:
+        return self.bottom_hz + self.width_hz
+
+    @property
+    def centre_hz(self) -> float:
+        return self.bottom_hz + self.width_hz / 2
+
+    @property
+    def channel_width_hz(self) -> float:
+        return self.width_hz / self.channels
+
+    @property
+    def frequencies_hz(self) -> np.ndarray:
+        """The centre of each channel, ascending."""
+        return self.bottom_hz + (np.arange(self.channels) + 0.5) * self.channel_width_hz
+
+
+AnyStream = TypeVar("AnyStream", bound="Stream")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Stream:
+    """The description common to all streams."""
+
+    axes: ClassVar[tuple[str, ...]] = ()
+
+    start_ns: int
+    """UTC of the source's first sample, in POSIX nanoseconds. Every `time_s` counts from it."""
+    sample_rate_hz: float
+    """Samples a second along time, per channel."""
+    band: Band
+    samples: int | None
+    """The stream's length, or None if it is live."""
+    polarisations: int = 1
+    first_centre_s: float = 0.0
+    """The time of the centre of sample 0."""
+    array: Array | None = None
+    pointing: Pointing | None = None
+    reference_hz: float | None = None
+    """The frequency that arrival times refer to, if it is not the top of the band."""
+
+    @property
+    def top_hz(self) -> float:
+        """The frequency that arrival times refer to."""
+        return self.band.top_hz if self.reference_hz is None else self.reference_hz
+
+    @property
+    def duration_s(self) -> float | None:
+        return None if self.samples is None else self.samples / self.sample_rate_hz
+
+    def time_s(self, sample: float) -> float:
+        """The time of the centre of a sample."""
+        return self.first_centre_s + sample / self.sample_rate_hz
+
+    def mjd(self, time_s: float) -> float:
+        """The UTC modified Julian date of a time in the stream."""
+        days, rest_ns = divmod(self.start_ns, 86_400 * 10**9)
+        return 40_587 + days + (rest_ns * 1e-9 + time_s) / 86_400
+
+    def decimated(self, factor: int) -> Self:
+        """The same stream with each `factor` samples made into one."""
+        return replace(
+            self,
+            sample_rate_hz=self.sample_rate_hz / factor,
+            samples=None if self.samples is None else -(-self.samples // factor),
+            first_centre_s=self.time_s((factor - 1) / 2),
+        )
+
+    def becomes(self, kind: type[AnyStream], **changes: Any) -> AnyStream:
+        """A stream of another kind with the same facts, but for `changes`."""
+        shared = {
+            field.name: getattr(self, field.name) for field in fields(kind) if hasattr(self, field.name)
+        }
+        return kind(**shared | changes)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class VoltageStream(Stream):
+    """int8 complex voltages, upper sideband, with each channel's centre at zero frequency."""
+
+    axes = ("antenna", "time", "channel", "polarisation", "complex")
+
+    array: Array
+    pointing: Pointing
+
+    def shape(self, samples: int) -> tuple[int, int, int, int, int]:
+        """The shape of a block that is `samples` long."""
+        return self.array.antennas, samples, self.band.channels, self.polarisations, 2
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class VisibilityStream(Stream):
+    """complex64 sums of v_p conj(v_q) over time and polarisation, phased to the pointing."""
+
+    axes = ("time", "baseline", "channel")
+
+    array: Array
+    pointing: Pointing
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SpectrumStream(Stream):
+    """float32 detected power of one or more beams."""
+
+    axes = ("time", "beam", "channel")
+
+    beams: np.ndarray | None = None
+    """Each tied-array beam's direction cosines from the pointing, (beam, 2); None for one wide beam."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CandidateStream(Stream):
+    """`Findings` instead of blocks."""

@@ -1,0 +1,1 @@
+"""Stages that prepare voltages for every method."""

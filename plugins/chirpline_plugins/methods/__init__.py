@@ -1,0 +1,1 @@
+"""The search methods, a folder each. None imports another."""
