@@ -1,0 +1,1 @@
+"""Benchmarks: each part beside its peer, in one run on one core."""
