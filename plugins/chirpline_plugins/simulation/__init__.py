@@ -1,0 +1,1 @@
+"""The physics that the simulator and the injector share."""

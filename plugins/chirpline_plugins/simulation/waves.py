@@ -1,0 +1,210 @@
+"""Turns emitters into each antenna's voltages, one short tile of time after another.
+
+Each channel is cut into sub-bands so narrow that a pulse crosses one in a fraction of a tile. A tile holds
+the noise that the emitter sends into each sub-band during the tile's middle half. The dispersion within the
+sub-band, the geometric delay and the signal path are exact phases on its spectrum, and spread it into the
+tile's outer quarters, where neighbouring tiles overlap and add. So no pulse is ever in memory whole, and
+since tiles lie on a fixed grid, a sample does not depend on how reads are cut.
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from chirpline import Calibration, InputError, VoltageStream, dispersion, sky
+from chirpline_plugins.simulation.emitters import FWHM_IN_SIGMAS, REACH_IN_WIDTHS, Emitter
+
+USUAL_TILE_SAMPLES = 1 << 15  # over all channels
+SHORTEST_TILE, LONGEST_TILE = 1 << 8, 1 << 22
+LEAST_SUBBAND_SAMPLES = 64  # in a tile, and in a pulse's width
+CACHE_BYTES = 256 << 20
+_NEGLIGIBLE_TURNS = 1e-3
+
+
+@dataclass(frozen=True)
+class _Tile:
+    first_sample: int
+    channels: slice
+    voltages: np.ndarray
+    """complex64 (antenna, time, channel, polarisation)."""
+
+
+class Waves:
+    """The voltages of emitters, in units of the rms of one part (real or imaginary) of the noise."""
+
+    def __init__(self, stream: VoltageStream, paths: Calibration) -> None:
+        """Only the phases and flags of `paths` count, since a gain scales wave and noise alike."""
+        self._stream, self._paths = stream, paths
+        self._tiles: dict[tuple[Emitter, int], _Tile] = {}
+        cable_s = np.abs(paths.cable_dispersion_s).max() * math.sqrt(10e6 / max(stream.band.bottom_hz, 1e6))
+        flight_s = np.linalg.norm(stream.array.positions_m, axis=1).max() / sky.LIGHT_M_PER_S
+        self._longest_delay_s = flight_s + np.abs(paths.delays_s).max() + cable_s
+        self._plain_paths = paths.gains is None and not (
+            paths.delays_s.any() or paths.cable_dispersion_s.any() or paths.flagged.any()
+        )
+
+    def layout(self, dm: float, width_s: float) -> tuple[int, int]:
+        """The samples in a tile and the sub-bands in a channel, for such a pulse."""
+        band, rate_hz = self._stream.band, self._stream.sample_rate_hz
+        smear = dispersion.smear_s(dm, band.bottom_hz, band.channel_width_hz) * rate_hz if dm else 0.0
+        length = _power_of_two(
+            max(SHORTEST_TILE, USUAL_TILE_SAMPLES / band.channels, 16 * self._longest_delay_s * rate_hz)
+        )
+        while length <= LONGEST_TILE:
+            subbands = _power_of_two(3 * smear / length)
+            if subbands == 1 or min(length, width_s * rate_hz) >= LEAST_SUBBAND_SAMPLES * subbands:
+                return length, subbands
+            length *= 2
+        raise InputError(
+            f"A pulse of DM {dm:g} and width {width_s:g} s needs transforms of over {LONGEST_TILE} samples "
+            "in this band and array. Raise its width_s, lower its dm, or use more channels."
+        )
+
+    def margin_s(self, dm: float, width_s: float) -> float:
+        """How far outside its span such an emitter's tiles may reach."""
+        return self.layout(dm, width_s)[0] / self._stream.sample_rate_hz
+
+    def voltages(self, emitters: Iterable[Emitter], first_sample: int, samples: int) -> np.ndarray | None:
+        """Their sum, complex64 (antenna, time, channel, polarisation), or None if none is there."""
+        total, end_sample = None, first_sample + samples
+        self._tiles = {
+            key: tile
+            for key, tile in self._tiles.items()
+            if first_sample - tile.voltages.shape[1] < tile.first_sample < end_sample
+        }
+        for emitter in emitters:
+            for index in self._indices(emitter, first_sample, end_sample):
+                tile = self._tile(emitter, index)
+                if total is None:
+                    total = np.zeros(self._stream.shape(samples)[:-1], np.complex64)
+                low = max(first_sample, tile.first_sample)
+                high = min(end_sample, tile.first_sample + tile.voltages.shape[1])
+                part = tile.voltages[:, low - tile.first_sample : high - tile.first_sample]
+                total[:, low - first_sample : high - first_sample, tile.channels] += part
+        return total
+
+    def _indices(self, emitter: Emitter, first_sample: int, end_sample: int) -> range:
+        """The tiles that overlap a span. Tile i emits from sample i * step to (i + 1) * step."""
+        step = self.layout(emitter.dm, emitter.width_s)[0] // 2
+        guard = step // 2 if emitter.carrier_hz is None else 0
+        first, last = (first_sample - guard) // step, (end_sample - 1 + guard) // step
+        if math.isfinite(emitter.width_s):
+            start, end = (self._sample(time_s) // step for time_s in emitter.span_s(self._stream))
+            first, last = max(first, int(start)), min(last, int(end))
+        return range(first, last + 1)
+
+    def _sample(self, time_s: float) -> float:
+        return (time_s - self._stream.first_centre_s) * self._stream.sample_rate_hz
+
+    def _tile(self, emitter: Emitter, index: int) -> _Tile:
+        if (tile := self._tiles.get((emitter, index))) is None:
+            make = self._noise_tile if emitter.carrier_hz is None else self._carrier_tile
+            tile = make(emitter, index)
+            if len(self._tiles) < 3 or sum(t.voltages.nbytes for t in self._tiles.values()) < CACHE_BYTES:
+                self._tiles[emitter, index] = tile
+        return tile
+
+    def _carrier_tile(self, emitter: Emitter, index: int) -> _Tile:
+        assert emitter.carrier_hz is not None
+        band, step = self._stream.band, self.layout(0.0, math.inf)[0] // 2
+        channel = min(int((emitter.carrier_hz - band.bottom_hz) / band.channel_width_hz), band.channels - 1)
+        turns_per_sample = (emitter.carrier_hz - band.frequencies_hz[channel]) / self._stream.sample_rate_hz
+        tone = _phasor(turns_per_sample * index * step % 1 + turns_per_sample * np.arange(step))
+        response = self._response(self._advances_s(emitter, 0.0), np.array([emitter.carrier_hz]))
+        voltages = math.sqrt(2 * emitter.power) * tone[None, :, None, None] * response[:, None]
+        return _Tile(index * step, slice(channel, channel + 1), voltages)
+
+    def _noise_tile(self, emitter: Emitter, index: int) -> _Tile:
+        from scipy import fft
+
+        stream = self._stream
+        length, subbands = self.layout(emitter.dm, emitter.width_s)
+        first_sample, bins = index * length // 2 - length // 4, length // subbands
+        active, frequencies_hz, spectrum = self._emitted(emitter, index, length, subbands)
+        if not len(active):
+            return _Tile(first_sample, slice(0, 0), np.zeros((1, length, 0, 1), np.complex64))
+        channels = slice(active[0] // subbands, active[-1] // subbands + 1)
+        middle_s = stream.time_s(first_sample + length / 2)
+        advances_s = self._advances_s(emitter, middle_s)
+
+        antennas, polarisations = stream.array.antennas, stream.polarisations
+        spectra = np.zeros((antennas, (channels.stop - channels.start) * length, polarisations), np.complex64)
+        start = (active[0] - channels.start * subbands) * bins
+        np.multiply(
+            self._response(advances_s, frequencies_hz),
+            spectrum,
+            out=spectra[:, start : start + len(spectrum)],
+        )
+        voltages = fft.ifft(
+            spectra.reshape(antennas, -1, length, polarisations), axis=2, norm="forward", overwrite_x=True
+        ).swapaxes(1, 2)
+        voltages[:, 1::2] *= -1  # the spectra ascend from the channel's lower edge, not from its centre
+
+        if stream.pointing.tracked and emitter.offset is not None:
+            drift_s = self._advances_s(emitter, middle_s + length / stream.sample_rate_hz) - advances_s
+            turns = drift_s[:, None, None] * stream.band.frequencies_hz[channels]
+            if np.abs(turns).max() > _NEGLIGIBLE_TURNS:
+                voltages *= _phasor(turns * (np.arange(length) / length - 0.5)[:, None])[..., None]
+        return _Tile(first_sample, channels, voltages)
+
+    def _emitted(
+        self, emitter: Emitter, index: int, length: int, subbands: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The sub-bands lit in a tile, their sky frequencies, and the wave's (frequency, polarisation)."""
+        from scipy import fft
+
+        stream, band, bins = self._stream, self._stream.band, length // subbands
+        width_hz = band.channel_width_hz / subbands
+        centres_hz = band.bottom_hz + (np.arange(band.channels * subbands) + 0.5) * width_hz
+        arrivals_s = emitter.time_s + dispersion.delay_s(emitter.dm, centres_hz, stream.top_hz)
+        times_s = stream.time_s(index * length // 2) + np.arange(bins // 2) * subbands / stream.sample_rate_hz
+        reach_s = REACH_IN_WIDTHS * emitter.width_s
+        active = np.flatnonzero((arrivals_s > times_s[0] - reach_s) & (arrivals_s < times_s[-1] + reach_s))
+
+        sigmas = (times_s - arrivals_s[active, None]) / emitter.width_s * FWHM_IN_SIGMAS
+        envelope = math.sqrt(emitter.power / subbands) * np.exp(-np.minimum(sigmas**2 / 4, 40.0))
+        generator = np.random.default_rng([*emitter.seed, index % 2**63])
+        parts = generator.standard_normal((*envelope.shape, stream.polarisations, 2), np.float32)
+        series = np.zeros((len(active), bins, stream.polarisations), np.complex64)
+        series[:, bins // 4 : 3 * bins // 4] = parts.view(np.complex64)[..., 0] * envelope[..., None]
+        spectrum = fft.fft(series, axis=1, norm="forward")
+
+        from_centre_hz, centre_hz = (np.arange(bins) / bins - 0.5) * width_hz, centres_hz[active, None]
+        frequencies_hz = centre_hz + from_centre_hz
+        if emitter.dm:
+            # The plasma's phase, less the delay at the sub-band's centre, which the envelope already has.
+            turns = dispersion.DISPERSION_S_HZ2 * emitter.dm * (from_centre_hz / centre_hz) ** 2
+            spectrum *= _phasor(turns / frequencies_hz)[..., None]
+        return active, frequencies_hz.ravel(), spectrum.reshape(-1, stream.polarisations)
+
+    def _advances_s(self, emitter: Emitter, time_s: float) -> np.ndarray:
+        """How much earlier than the origin each antenna gets the wave."""
+        return self._stream.array.positions_m @ emitter.direction(self._stream, time_s) / sky.LIGHT_M_PER_S
+
+    def _response(self, advances_s: np.ndarray, frequencies_hz: np.ndarray) -> np.ndarray:
+        """The factor on the wave's spectrum, broadcastable to (antenna, frequency, polarisation)."""
+        geometric = _phasor(advances_s[:, None] * frequencies_hz)[..., None]
+        if self._plain_paths:
+            return geometric
+        response = self._paths.response(frequencies_hz).astype(np.complex64)
+        return geometric * (response / np.maximum(np.abs(response), np.float32(1e-30)))
+
+
+def live_inputs(stream: VoltageStream, paths: Calibration) -> np.ndarray:
+    """Which inputs the calibration lets through: (antenna, polarisation)."""
+    usable = ~paths.flagged if paths.gains is None else ~paths.flagged & paths.gains.any(axis=1)
+    return np.broadcast_to(usable, (stream.array.antennas, stream.polarisations))
+
+
+def _phasor(turns: np.ndarray) -> np.ndarray:
+    """exp(2 pi j turns). Whole turns go in double precision; single is then enough, and far faster."""
+    radians = (turns - np.rint(turns)).astype(np.float32) * np.float32(2 * np.pi)
+    phasor = np.empty(radians.shape, np.complex64)
+    phasor.real, phasor.imag = np.cos(radians), np.sin(radians)
+    return phasor
+
+
+def _power_of_two(least: float) -> int:
+    return 1 << max(math.ceil(least) - 1, 0).bit_length()
