@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 from pydantic import Field
 
+from chirpline.arrays.generated import GeneratedLayout, generate
 from chirpline.core.array import Array, Site
 from chirpline.core.options import Options
 
@@ -22,11 +23,16 @@ class TelescopeOptions(Options):
     """Height of the array's origin above the WGS84 ellipsoid."""
     dish_diameter_m: float = Field(gt=0)
     """Sets the primary beam."""
-    antennas: str
+    antennas: str | GeneratedLayout
     """The antenna table's file."""
 
 
 def load_array(options: TelescopeOptions, folder: Path) -> Array:
-    rows = np.loadtxt(folder / options.antennas, str, delimiter=",", skiprows=1, ndmin=2)
     site = Site(options.latitude_deg, options.longitude_deg, options.height_m)
+    if isinstance(options.antennas, GeneratedLayout):
+        names = tuple(f"ant{index:02d}" for index in range(options.antennas.count))
+        return Array(
+            site, names, generate(options.antennas, options.dish_diameter_m), options.dish_diameter_m
+        )
+    rows = np.loadtxt(folder / options.antennas, str, delimiter=",", skiprows=1, ndmin=2)
     return Array(site, tuple(map(str, rows[:, 0])), rows[:, 1:4].astype(float), options.dish_diameter_m)
