@@ -1,0 +1,173 @@
+"""Tree dedispersion (the FDMT), with boxcars and peak-finding fused into its last level.
+
+The tree is planned once, as a list of row additions over reused scratch. It runs one tile of time after
+another, several levels at once, so that most rows are made and read within the first-level cache.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from chirpline.kernels import _tree_steps
+from chirpline.kernels._lanes import aligned_bytes
+from chirpline.kernels._tree_plan import ADD, PADDING, Program, Rows
+from chirpline.kernels._tree_steps import INT16_MAX, Findings, Layout
+
+__all__ = ["Peaks", "Tree"]
+
+_TILE = 2048
+# Rounding to steps of q sigma loses q**2 / 24 of the S/N: 0.84% at the coarsest.
+_COARSEST_STEP = 0.45
+_FINEST_STEP = 1 / 64
+# The mean over channels of max|x|, in sigmas, that integers should have room for, and must to be tried.
+_WANTED_ROOM = 8.0
+_LEAST_ROOM = 4.0
+
+
+def _tile_length(times: int, widest: int) -> int:
+    """Equal tiles, long enough that the boxcars' overlap costs little."""
+    tiles = -(-times // max(_TILE, 4 * widest))
+    return -(-times // tiles)
+
+
+def _pitch(samples: int) -> int:
+    """Room for a row, and for the vector that runs past its end."""
+    return -(-samples // PADDING) * PADDING + PADDING
+
+
+class Peaks:
+    """The best S/N above `trigger` at each trial and time, over all the pixels and widths searched.
+
+    `widths` are ascending powers of two. `scale`, float32 (widths, trials, times), turns a boxcar's sum into
+    S/N, and is zero where nothing may trigger. It may be a broadcast view, and must not change afterwards:
+    the least sum that could trigger is worked out here for each row, and `scale` is read only above that.
+
+    `snr` (zero where nothing triggered), `pixel` and `width_index` are each (trials, times). Ties go to the
+    lowest pixel, then the narrowest width.
+    """
+
+    def __init__(self, widths: Sequence[int] | np.ndarray, scale: np.ndarray, trigger: float) -> None:
+        self.widths = [int(width) for width in widths]
+        levels = [width.bit_length() - 1 for width in self.widths]
+        if not levels or self.widths != sorted({1 << max(level, 0) for level in levels}):
+            raise ValueError(f"widths must be ascending powers of two, not {self.widths}")
+        if scale.ndim != 3 or len(scale) != len(levels) or not scale.size:
+            raise ValueError(f"scale must be ({len(levels)} widths, trials, times), not {scale.shape}")
+        if not trigger >= 0:
+            raise ValueError(f"trigger must not be negative, and is {trigger}")
+        scale = np.asarray(scale, np.float32).view()
+        scale.flags.writeable = False
+        self.snr = np.zeros(scale.shape[1:], np.float32)
+        self.pixel = np.zeros(scale.shape[1:], np.int32)
+        self.width_index = np.zeros(scale.shape[1:], np.int8)
+        self._tile = _tile_length(scale.shape[2], self.widths[-1])
+        width_of_level = np.full(levels[-1] + 1, -1)
+        width_of_level[levels] = range(len(levels))
+        floors = self._floors(scale, levels, trigger)
+        self._findings = Findings(
+            floors, width_of_level, scale, np.float32(trigger), self.snr, self.pixel, self.width_index
+        )
+
+    def _floors(self, scale: np.ndarray, levels: list[int], trigger: float) -> np.ndarray:
+        """(tiles, trials, levels): sums at or below these cannot trigger."""
+        starts = range(0, scale.shape[2], self._tile)
+        floors = np.full((len(starts), scale.shape[1], levels[-1] + 1), np.inf, np.float32)
+        looked_at = self._tile if scale.strides[2] else 1
+        for tile_floors, start in zip(floors, starts, strict=True):
+            largest = np.fmax.reduce(scale[:, :, start : start + looked_at], axis=2).T
+            with np.errstate(all="ignore"):  # the margin is for rounding
+                tile_floors[:, levels] = np.where(largest > 0, 0.9999 * trigger / largest, np.inf)
+        return floors
+
+
+class Tree:
+    """Sums over channels along sweeps of `first_delay` to `last_delay` samples, one trial for each.
+
+    `fractions` is each channel's delay as a share of the whole sweep: within 0 to 1, and descending.
+    Trial i gives `out[i, t] = sum(x[c, t + shifts[i, c]] for c in channels)`, where `shifts` is as near to
+    `(first_delay + i) * fractions` as shared partial sums allow: about 0.4 samples rms.
+
+    `first_shift` and `last_shift` are each channel's least and greatest shift. Of the input, only
+    `x[c, first_shift[c] : samples + last_shift[c]]` is read. `additions` is the cost of one output time.
+    """
+
+    def __init__(self, fractions: Sequence[float] | np.ndarray, first_delay: int, last_delay: int) -> None:
+        shares = np.asarray(fractions, np.float64)
+        if shares.ndim != 1 or not shares.size or not np.all(np.diff([1 + 1e-9, *shares, -1e-9]) <= 0):
+            raise ValueError("fractions must be one value a channel, descending, within 0 to 1")
+        if not 0 <= first_delay <= last_delay:
+            raise ValueError(f"delays must ascend from 0 or more, not from {first_delay} to {last_delay}")
+        self._rows = Rows(shares.clip(0, 1), np.arange(first_delay, last_delay + 1))
+        self._program = Program(self._rows)
+        self._dither = _tree_steps.dither(shares.size)
+        self.trials = int(last_delay - first_delay + 1)
+        self.first_shift = self._rows.first[self._rows.leaves]
+        self.last_shift = self._rows.last[self._rows.leaves]
+        sums = self._program.steps[self._program.steps["kind"] == ADD]
+        self.additions = len(sums)
+        self._additions_per_tile = int(sums["extra"].sum())
+
+    @cached_property
+    def shifts(self) -> np.ndarray:
+        """(trials, channels): the shifts really applied, none negative."""
+        return self._rows.shifts()
+
+    def scratch_bytes(self, samples: int) -> int:
+        """Working memory of one call, for boxcars of up to 512 samples."""
+        return self._scratch_bytes(min(samples, _TILE + _TILE // 4))
+
+    def transform(self, x: np.ndarray, samples: int) -> np.ndarray:
+        """float32 (channels, T) to float32 (trials, samples), for T >= samples + last_shift.max()."""
+        self._check(x[None], samples)
+        out = np.empty((self.trials, samples), np.float32)
+        tile = _tile_length(samples, 1)
+        scratch = aligned_bytes(self._scratch_bytes(tile))
+        layout = Layout(x.ctypes.data, 0, x.strides[0], scratch.ctypes.data, _pitch(tile), tile)
+        _tree_steps.transform(self._program.steps, layout, out)
+        return out
+
+    def search(
+        self, x: np.ndarray, samples: int, first_pixel: int, peaks: Peaks, sigma: float = 1.0
+    ) -> float:
+        """Dedisperse float32 (pixels, channels, T), run boxcars, and update `peaks`; return the additions.
+
+        The boxcar of width w at time t sums `out[i, t : t + w]`, for `t < samples - peaks.widths[-1] + 1`.
+        Pixels are numbered from `first_pixel`.
+
+        `sigma` is the noise of one input sample. The sums are made in int16, at a loss of under 1% of S/N,
+        wherever the sum over channels of max|x| shows that a tile of a pixel cannot overflow, and otherwise
+        in float32. `sigma=0` asks for float32 throughout.
+        """
+        self._check(x, samples)
+        overlap = peaks.widths[-1] - 1
+        if peaks.snr.shape != (self.trials, samples - overlap):
+            raise ValueError(f"peaks must be {(self.trials, samples - overlap)}, not {peaks.snr.shape}")
+        length = peaks._tile + overlap
+        scratch = aligned_bytes(self._scratch_bytes(length))
+        sums = aligned_bytes(4 * _pitch(length)).view(np.float32)
+        layout = Layout(x.ctypes.data, *x.strides[:2], scratch.ctypes.data, _pitch(length), peaks._tile)
+        steps, found = self._program.steps, peaks._findings
+        _tree_steps.search(steps, layout, first_pixel, len(x), found, sums, self._dither, self._gain(sigma))
+        tiles = len(found.floors)
+        per_time = self.additions + self.trials * overlap.bit_length()
+        return float(
+            len(x) * (per_time * (samples + (tiles - 1) * overlap) + tiles * self._additions_per_tile)
+        )
+
+    def _gain(self, sigma: float) -> float:
+        """Integer steps in one unit of input, or 0 where even noise would overflow."""
+        step_for_one_sigma = self._dither.size / INT16_MAX
+        if not 0 < sigma < np.inf or _LEAST_ROOM * step_for_one_sigma > _COARSEST_STEP:
+            return 0.0
+        return 1 / (float(sigma) * min(max(_WANTED_ROOM * step_for_one_sigma, _FINEST_STEP), _COARSEST_STEP))
+
+    def _scratch_bytes(self, length: int) -> int:
+        return 4 * (self._program.slots * _pitch(length) + self._program.extra_samples)
+
+    def _check(self, x: np.ndarray, samples: int) -> None:
+        channels, needed = self.last_shift.size, samples + int(self.last_shift.max())
+        if x.dtype != np.float32 or x.ndim != 3 or (x.size and x.shape[2] > 1 and x.strides[2] != 4):
+            raise ValueError("the input must be float32, with channels and then contiguous time as last axes")
+        if samples < 1 or x.shape[1] != channels or x.shape[2] < needed:
+            raise ValueError(f"{samples} samples need {channels} channels of {needed}, not {x.shape[1:]}")
