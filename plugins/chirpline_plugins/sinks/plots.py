@@ -1,0 +1,56 @@
+"""A PNG for each candidate."""
+
+import logging
+from collections.abc import Iterable
+from typing import Any
+
+from pydantic import Field
+
+import chirpline
+from chirpline import Findings, Sink, Stream
+from chirpline_plugins.sinks.files import out_dir, whole_file
+from chirpline_plugins.sinks.ration import Ration
+from chirpline_plugins.sinks.table import plot_path
+
+
+class PlotOptions(chirpline.Options):
+    """The `[sinks.plots]` table."""
+
+    max_per_s: float = Field(2.0, gt=0, le=1e6)
+    """Most plots for each method and second of sky, averaged over 20 s. The rest are counted."""
+
+
+class Plots(Sink):
+    """Draws each candidate as `plots/NAME.png`."""
+
+    name = "plots"
+    Options = PlotOptions
+
+    def describe(self, stream: Any) -> Stream:
+        self._stream = stream
+        self._ration = Ration(self.options.max_per_s)
+        return stream
+
+    def process(self, block: Findings) -> Iterable[Findings]:
+        # Empty findings come early, so matplotlib loads while the search is still at work.
+        from chirpline_plugins.sinks.figure import draw
+
+        kept = [candidate for candidate in block.candidates if candidate.rejected is None]
+        granted = self._ration.grant(kept)
+        for candidate in granted:
+            if not (path := out_dir(self.context) / plot_path(candidate)).exists():
+                with whole_file(path) as partial:
+                    draw(candidate, self._stream, self.context.telescope, partial)
+                self.counters["plots"] += 1
+        if skipped := len(kept) - len(granted):
+            if not self.counters["plots_skipped"]:
+                logging.getLogger("chirpline").warning(
+                    "Candidates come faster than sinks.plots.max_per_s, so some have a row but no plot."
+                )
+            self.counters["plots_skipped"] += skipped
+        return ()
+
+
+@chirpline.hookimpl
+def chirpline_plugins() -> list[type]:
+    return [Plots]

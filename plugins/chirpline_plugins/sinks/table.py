@@ -1,0 +1,90 @@
+"""`candidates.csv` and `rejected.csv`."""
+
+import csv
+import io
+import math
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import chirpline
+from chirpline import Candidate, Findings, Sink
+from chirpline_plugins.sinks.files import Journal, out_dir
+
+MEASURED = ("method", "snr", "time_s", "mjd", "dm", "width_s", "az_deg", "el_deg", "ra_deg", "dec_deg")
+_FORMATS = {"snr": ".2f", "time_s": ".7f", "mjd": ".12f", "dm": ".8g"} | dict.fromkeys(MEASURED[-4:], ".7f")
+
+
+def plot_path(candidate: Candidate) -> str:
+    """Where a candidate's plot goes, from the run's folder."""
+    return f"plots/{candidate.name}.png"
+
+
+class Table(Sink):
+    """Writes one row a candidate to `candidates.csv`, or to `rejected.csv` with the reason."""
+
+    name = "csv"
+
+    def process(self, block: Findings) -> Iterable[Findings]:
+        kept = [self._kept_row(candidate) for candidate in block.candidates if candidate.rejected is None]
+        self.counters["rows"] += self._kept.append(kept)
+        rejected = [
+            _row(candidate, {"reason": candidate.rejected})
+            for candidate in block.candidates
+            if candidate.rejected is not None
+        ]
+        if rejected:
+            self.counters["rejected_rows"] += self._rejected.append(rejected)
+        return ()
+
+    def flush(self) -> Iterable[Findings]:
+        return self.process(Findings((), math.inf))
+
+    @cached_property
+    def _kept(self) -> Journal:
+        return self._open("candidates.csv", "plot", *self.context.columns)
+
+    @cached_property
+    def _rejected(self) -> Journal:
+        return self._open("rejected.csv", "reason")
+
+    def _open(self, name: str, *further: str) -> Journal:
+        return Journal(out_dir(self.context) / name, _line((*MEASURED, "name", "injected", *further)), _name)
+
+    def _kept_row(self, candidate: Candidate) -> str:
+        further = {column: candidate.columns.get(column) for column in self.context.columns}
+        return _row(candidate, {"plot": plot_path(candidate)} | further)
+
+
+def _row(candidate: Candidate, further: dict[str, Any]) -> str:
+    values = {column: getattr(candidate, column) for column in (*MEASURED, "name", "injected")} | further
+    return _line(_cell(column, value) for column, value in values.items())
+
+
+def _cell(column: str, value: Any) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, str):
+        text = "".join(letter if letter.isprintable() else " " for letter in value)
+        # A spreadsheet would run text that starts like a formula.
+        return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+    return format(value, _FORMATS.get(column.removeprefix("refined_"), ".6g")) if math.isfinite(value) else ""
+
+
+def _line(cells: Iterable[str]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerow(cells)
+    return text.getvalue()
+
+
+def _name(line: str) -> str:
+    """A row's name as it stands in the file, between its commas."""
+    name = next(csv.reader([line]))[len(MEASURED) : len(MEASURED) + 1]
+    return _line(("", *name, "")).rstrip("\n")
+
+
+@chirpline.hookimpl
+def chirpline_plugins() -> list[type]:
+    return [Table]
