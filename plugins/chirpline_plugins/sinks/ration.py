@@ -1,4 +1,4 @@
-"""A limit on costly work that depends on the sky's time alone, so that a repeated run makes the same choice."""
+"""A limit on costly work that depends on sky time alone, so that a repeated run makes the same choice."""
 
 from collections import Counter
 from collections.abc import Iterable
