@@ -1,31 +1,210 @@
-"""Splits channels of 8-bit voltages into finer ones, and measures their power."""
+"""Splits the channels of 8-bit voltages into finer ones, and measures power.
+
+Fine channel k of `split` is centred at (k + 1/2) / split - 1/2 of the coarse width, and white noise keeps its
+variance. LANES spectra are made at once, one to a SIMD lane. Samples are turned into and out of that order while
+they are still 8-bit, and are floats only for one FFT, so a batch stays in cache from input to output.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.fft
+
+from chirpline.kernels import _channel_fft as fft
+from chirpline.kernels import _simd as simd
+from chirpline.kernels._channel_fft import POINT
+from chirpline.kernels._simd import LANES, inlined, kernel
+from chirpline.kernels._voltages import aligned, check_output, flat_voltages
 
 __all__ = ["channel_power", "channelise", "subband_power"]
 
+SAMPLES = 2 * LANES  # complex samples in a vector
+LIMIT = 127
+ROUNDER = 1.5 * 2**23  # added to a float32, it leaves the nearest integer in the low bits
 
-def _spectra(voltages: np.ndarray, split: int) -> np.ndarray:
-    count = len(voltages) // split
-    v = voltages[: count * split].astype(np.float32).view(np.complex64)
-    v = v.reshape(count, split, *voltages.shape[1:3])
-    v *= np.exp(1j * np.pi * np.arange(split) * (1 - 1 / split)).astype(np.complex64)[:, None, None]
-    spectra = scipy.fft.fft(v, axis=1, norm="ortho", overwrite_x=True)
-    return spectra.transpose(0, 2, 1, 3).reshape(count, -1, voltages.shape[2])
+
+class _Batch(NamedTuple):
+    """Shapes and buffers for LANES spectra. A row is the complex samples of one spectrum, in or out."""
+
+    spectra: int
+    split: int
+    channels: int
+    polarisations: int
+    row: int
+    padded: np.ndarray  # stands in for rows at the end of an array, where whole vectors would overrun
+    samples: np.ndarray  # (pair of samples in a row, lane)
+    work: np.ndarray
+
+
+def _batch(voltages: np.ndarray, split: int) -> _Batch:
+    _, samples, channels, polarisations, _ = voltages.shape
+    row = split * channels * polarisations
+    padded, turned = (aligned(LANES * (row + SAMPLES), np.int16) for _ in range(2))
+    work = aligned(split * POINT, np.float32)
+    return _Batch(samples // split, split, channels, polarisations, row, padded, turned, work)
 
 
 def channel_power(voltages: np.ndarray, split: int) -> np.ndarray:
-    return np.stack([(np.abs(_spectra(v, split)) ** 2).mean(axis=0) for v in voltages])
+    """Mean |X|^2 over the whole spectra given, as float32 (antenna, channels * split, polarisation)."""
+    flat, antenna_stride = flat_voltages(voltages)
+    plan, batch = fft.plan(int(split)), _batch(voltages, int(split))
+    power = np.zeros((len(voltages), batch.channels * split, batch.polarisations))
+    _add_power(flat, antenna_stride, plan, batch, power)
+    return (power / (split * max(batch.spectra, 1))).astype(np.float32)
 
 
 def channelise(voltages: np.ndarray, split: int, weights: np.ndarray, out: np.ndarray) -> None:
-    for v, w, o in zip(voltages, weights, out, strict=True):
-        x = np.ascontiguousarray(_spectra(v, split) * w, np.complex64)
-        o[:] = np.clip(np.rint(x[..., None].view(np.float32)), -127, 127)
+    """Fill `out` with spectra times weights, rounded and clipped to +-127.
+
+    voltages: int8 (antenna, time, channel, polarisation, 2). weights: complex (antenna, channels * split,
+    polarisation). out: int8 (antenna, time // split, channels * split, polarisation, 2). The voltages and `out`
+    may be slices along time.
+    """
+    flat, antenna_stride = flat_voltages(voltages)
+    plan, batch = fft.plan(int(split)), _batch(voltages, int(split))
+    shape = (batch.channels * split, batch.polarisations)
+    scaled = np.empty((len(voltages), *shape), np.complex64)
+    np.multiply(weights, np.float32(split**-0.5), out=scaled)
+    if len(out) != len(voltages):
+        raise ValueError(f"out has {len(out)} antennas, not {len(voltages)}")
+    check_output(out[0], (batch.spectra, *shape, 2), np.int8)
+    turned = aligned(batch.samples.size, np.int16)
+    _channelise(flat, antenna_stride, plan, batch, scaled, turned, out[0], out.strides[0])
 
 
 def subband_power(voltages: np.ndarray, samples_per_bin: int, subbands: int) -> np.ndarray:
-    bins, width = voltages.shape[1] // samples_per_bin, voltages.shape[2] // subbands
-    v = voltages[:, : bins * samples_per_bin, : width * subbands].astype(np.float32)
-    return (v * v).reshape(len(v), bins, samples_per_bin, subbands, -1).sum(axis=(2, 4))
+    """re^2 + im^2 summed over each bin, polarisation and subband, as float32 (antenna, bin, subband).
+
+    Channels and samples past the last whole subband and bin are left out.
+    """
+    flat, antenna_stride = flat_voltages(voltages)
+    antennas, samples, channels, polarisations, _ = voltages.shape
+    out = np.empty((antennas, samples // samples_per_bin, subbands), np.float32)
+    rows, row, run = samples_per_bin, 2 * channels * polarisations, 2 * (channels // subbands) * polarisations
+    if run == row:
+        rows, row, run = 1, rows * row, rows * row
+    _sum_squares(flat, 2 * antenna_stride, int(rows), int(row), int(run), out)
+    return out
+
+
+@kernel
+def _add_power(voltages: Any, antenna_stride: int, plan: Any, batch: Any, power: Any) -> None:
+    source, work = simd.pointer(voltages, np.int16), simd.pointer(batch.work, np.float32)
+    for antenna in range(len(power)):
+        for spectrum in range(0, batch.spectra, LANES):
+            _turn_in(source, antenna * antenna_stride + spectrum * batch.row, batch.spectra - spectrum, batch)
+            for series in range(batch.channels * batch.polarisations):
+                channel, polarisation = divmod(series, batch.polarisations)
+                _transform(series, plan, batch)
+                for k in range(batch.split):
+                    real, imaginary = fft.get(work, plan.places[k])
+                    squares = real * real + imaginary * imaginary
+                    power[antenna, channel * batch.split + k, polarisation] += simd.total(squares)
+
+
+@kernel
+def _channelise(
+    voltages: Any,
+    antenna_stride: int,
+    plan: Any,
+    batch: Any,
+    weights: Any,
+    buffer: Any,
+    out: Any,
+    out_stride: int,
+) -> None:
+    source, work = simd.pointer(voltages, np.int16), simd.pointer(batch.work, np.float32)
+    factors, places = simd.pointer(weights, np.complex64), simd.pointer(plan.places, np.int64)
+    turned, target = simd.pointer(buffer, np.int32), simd.pointer(out, np.int16)
+    for antenna in range(len(weights)):
+        for spectrum in range(0, batch.spectra, LANES):
+            at, left = spectrum * batch.row, batch.spectra - spectrum
+            _turn_in(source, antenna * antenna_stride + at, left, batch)
+            for series in range(batch.channels * batch.polarisations):
+                channel, polarisation = divmod(series, batch.polarisations)
+                _transform(series, plan, batch)
+                for k in range(batch.split):
+                    sample = (channel * batch.split + k) * batch.polarisations + polarisation
+                    x = fft.times(fft.get(work, places[k]), factors[antenna * batch.row + sample])
+                    _quantise(x, turned, sample)
+            _turn_out(turned, target, antenna * (out_stride // 2) + at, left, batch)
+
+
+@inlined
+def _overruns(spectra_left: int, row: int) -> bool:
+    return (spectra_left - LANES) * row < -row % SAMPLES
+
+
+@inlined
+def _turn_in(source: Any, at: int, spectra_left: int, batch: Any) -> None:
+    if _overruns(spectra_left, batch.row):
+        padded, valid = simd.pointer(batch.padded, np.int16), min(spectra_left, LANES) * batch.row
+        for i in range(valid):
+            padded[i] = source[at + i]
+        for i in range(valid, LANES * batch.row):
+            padded[i] = 0
+        source, at = padded, 0
+    samples = simd.pointer(batch.samples, np.int16)
+    for column in range(0, batch.row, SAMPLES):
+        simd.transpose(source, at + column, batch.row, samples, column * LANES, SAMPLES)
+
+
+@inlined
+def _turn_out(turned: Any, target: Any, at: int, spectra_left: int, batch: Any) -> None:
+    padded, overruns = simd.pointer(batch.padded, np.int16), _overruns(spectra_left, batch.row)
+    rows, start = (padded, 0) if overruns else (target, at)
+    # Backwards, so that what a row's last vector spills into the next row is overwritten.
+    for column in range((batch.row - 1) // SAMPLES * SAMPLES, -1, -SAMPLES):
+        simd.transpose(turned, column * LANES // 2, LANES, rows, start + column, batch.row)
+    if overruns:
+        for i in range(min(spectra_left, LANES) * batch.row):
+            target[at + i] = padded[i]
+
+
+@inlined
+def _transform(series: int, plan: Any, batch: Any) -> None:
+    """Leave the spectra of one channel and polarisation in `batch.work`."""
+    samples, work = simd.pointer(batch.samples, np.int32), simd.pointer(batch.work, np.float32)
+    for n in range(batch.split):
+        sample = n * batch.channels * batch.polarisations + series
+        pair, shift = simd.load(samples, (sample >> 1) * LANES, LANES), 16 * (sample & 1)
+        real, imaginary = (pair << (24 - shift)) >> 24, (pair << (16 - shift)) >> 24
+        fft.put(work, n * POINT, (simd.convert(real, np.float32), simd.convert(imaginary, np.float32)))
+    fft.transform(work, plan)
+
+
+@inlined
+def _quantise(x: Any, turned: Any, sample: int) -> None:
+    """Write one sample of each lane's row. The first of a pair must come before the second."""
+    at, both = (sample >> 1) * LANES, _to_byte(x[0]) | _to_byte(x[1]) << 8
+    if sample & 1:
+        both = both << 16 | simd.load(turned, at, LANES)
+    simd.store(turned, at, both)
+
+
+@inlined
+def _to_byte(x: Any) -> Any:
+    clipped = simd.clip(x, simd.fill(np.float32(-LIMIT), LANES), simd.fill(np.float32(LIMIT), LANES))
+    return simd.reinterpret(clipped + ROUNDER, np.int32) & 0xFF
+
+
+@kernel
+def _sum_squares(voltages: Any, antenna_stride: int, rows: int, row: int, run: int, out: Any) -> None:
+    """A bin is `rows` of `row` bytes, and a subband is a `run` of bytes in each."""
+    source, whole = simd.pointer(voltages, np.int8), run - run % SAMPLES
+    for antenna in range(out.shape[0]):
+        for time in range(out.shape[1]):
+            for subband in range(out.shape[2]):
+                sums = simd.fill(np.int64(0), LANES)
+                for i in range(rows):
+                    at = antenna * antenna_stride + (time * rows + i) * row + subband * run
+                    for done in range(0, whole, SAMPLES):
+                        sums = sums + _squares(simd.load(source, at + done, SAMPLES))
+                    if whole < run:
+                        sums = sums + _squares(simd.load_first(source, at + whole, SAMPLES, run - whole))
+                out[antenna, time, subband] = simd.total(sums)
+
+
+@inlined
+def _squares(parts: Any) -> Any:
+    wide = simd.convert(parts, np.int16)
+    return simd.convert(simd.dot_pairs(simd.fill(np.int32(0), LANES), wide, wide), np.int64)

@@ -1,18 +1,229 @@
-"""Cross products of 8-bit voltages."""
+"""Cross products of 8-bit voltages, exactly, in integers.
+
+Each 32-bit lane holds two complex samples that belong to the same sum, and one 8-bit dot product adds both to
+the real or the imaginary part. That instruction wants one side unsigned, so antenna p enters as
+(re + 128, im + 128) for the real part and (im + 128, 127 - re) for the imaginary part: both fit a byte, even for
+-128. What the offsets add depends on antenna q alone. It is q's product with a silent antenna, and is taken off.
+
+The work is cut into *strips*, each a run of vectors (*steps*) summed lane by lane. Narrow channel groups lie
+*abreast*, one to a lane, and need no sum across lanes. A wide group has a strip to itself, folded at the end.
+Strips are packed into a buffer that fits the cache, then multiplied one antenna by four in registers.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from chirpline.kernels import _simd as simd
+from chirpline.kernels._simd import LANES, inlined, kernel
+from chirpline.kernels._voltages import aligned, check_dumps, check_output, flat_voltages
+
 __all__ = ["cross_products"]
+
+SAMPLES = 2 * LANES  # complex samples in a vector
+TILE = 4  # antennas q at a time; as many silent ones come first in the buffer, to fill the last tile
+# Steps between flushes to float64. A step adds at most 2**16 to a lane, so even a folded sum fits int32.
+MAX_STEPS = 128
+PACKED_STEPS = 256  # for each antenna, over all the strips in the buffer
+
+
+class _Layout(NamedTuple):
+    """Where a dump's samples lie: `rows` of `row` samples, each beginning with `groups` runs of `run`."""
+
+    antennas: int
+    antenna_stride: int
+    dump_stride: int
+    rows: int
+    row: int
+    groups: int
+    run: int
+    abreast: bool
+    strips: int
+    steps: int
 
 
 def cross_products(
     voltages: np.ndarray, samples_per_dump: int, channels_per_sum: int, out: np.ndarray
 ) -> None:
-    """Fill out (dump, baseline, channel group) with sums of v_p conj(v_q), p < q."""
-    antennas = len(voltages)
-    p, q = np.triu_indices(antennas, 1)
+    """Sum v_p conj(v_q) over each dump's samples, its polarisations and each group of adjacent channels.
+
+    voltages: int8 (antenna, time, channel, polarisation, 2). out: complex64 or complex128 (dump, baseline,
+    channels // channels_per_sum), with p < q in `numpy.triu_indices` order. Sums are exact until they are
+    rounded, once, to the type of `out`.
+    """
+    flat, antenna_stride = flat_voltages(voltages)
+    antennas, samples, channels, polarisations, _ = voltages.shape
+    groups = channels // channels_per_sum
+    check_dumps(len(out), samples_per_dump, samples)
+    check_output(out, (len(out), antennas * (antennas - 1) // 2, groups), np.complex64, np.complex128)
+    if not out.size:
+        return
+    rows, row, run = int(samples_per_dump), channels * polarisations, int(channels_per_sum) * polarisations
+    if run == row:
+        rows, row, run = 1, rows * row, rows * row
+    abreast = groups > 1 and run < LANES
+    strips = -(-groups // LANES) if abreast else groups
+    steps = -(-rows * run // 2) if abreast else rows * -(-run // SAMPLES)
+    layout = _Layout(
+        antennas, antenna_stride, rows * row, rows, row, int(groups), run, bool(abreast), int(strips), steps
+    )
+    # The spare step keeps the antennas out of each other's cache sets.
+    packed = aligned((TILE + antennas, PACKED_STEPS + 1, SAMPLES), np.int16)
+    packed[:TILE] = 0
+    parts = out.view(out.real.dtype)
+    _correlate(flat, layout, packed, np.empty(parts[0].size if steps > MAX_STEPS else 0), parts)
+
+
+@kernel
+def _correlate(voltages: Any, layout: Any, buffer: Any, carried: Any, out: Any) -> None:
+    source, packed = simd.pointer(voltages, np.int16), simd.pointer(buffer, np.int16)
+    pitch = buffer.shape[1] * SAMPLES
     for dump in range(len(out)):
-        part = voltages[:, dump * samples_per_dump : (dump + 1) * samples_per_dump]
-        v = part.astype(np.float64).view(np.complex128).reshape(antennas, samples_per_dump, out.shape[2], -1)
-        v = v.transpose(2, 0, 1, 3).reshape(out.shape[2], antennas, -1)
-        out[dump] = (v @ v.conj().transpose(0, 2, 1))[:, p, q].T
+        for step in range(0, layout.steps, MAX_STEPS):
+            steps = min(MAX_STEPS, layout.steps - step)
+            sink = (
+                simd.pointer(out, out.dtype),
+                dump * out.shape[1] * out.shape[2],
+                simd.pointer(carried, np.float64),
+                step == 0,
+                step + steps == layout.steps,
+            )
+            for strip in range(0, layout.strips, PACKED_STEPS // steps):
+                strips = min(PACKED_STEPS // steps, layout.strips - strip)
+                for antenna in range(layout.antennas):
+                    start = antenna * layout.antenna_stride + dump * layout.dump_stride
+                    to = (TILE + antenna) * pitch
+                    if layout.abreast:
+                        _pack_abreast(source, start, layout, strip, strips, step, steps, packed, to)
+                    else:
+                        _pack_runs(source, start, layout, strip, strips, step, steps, packed, to)
+                _multiply(packed, pitch, layout, strip, strips, steps, sink, out.dtype)
+
+
+@inlined
+def _pack_runs(
+    source: Any, start: int, layout: Any, strip: int, strips: int, step: int, steps: int, packed: Any, to: int
+) -> None:
+    """A group to a strip: its run in each row in turn, padded with zeros to whole vectors."""
+    row, vector = divmod(step, layout.steps // layout.rows)
+    at, done = start + row * layout.row + strip * layout.run, vector * SAMPLES
+    for i in range(steps):
+        for s in range(strips):
+            if layout.run - done >= SAMPLES:
+                x = simd.load(source, at + s * layout.run + done, SAMPLES)
+            else:
+                x = simd.load_first(source, at + s * layout.run + done, SAMPLES, layout.run - done)
+            simd.store(packed, to + (s * steps + i) * SAMPLES, x)
+        done += SAMPLES
+        if done >= layout.run:
+            at, done = at + layout.row, 0
+
+
+@inlined
+def _pack_abreast(
+    source: Any, start: int, layout: Any, strip: int, strips: int, step: int, steps: int, packed: Any, to: int
+) -> None:
+    """A group to a lane: each step takes its next two samples."""
+    run = layout.run
+    for i in range(steps):
+        sample = 2 * (step + i)
+        paired = sample + 1 < layout.rows * run
+        if run <= 2:
+            first = start + (sample >> (run - 1)) * layout.row
+            second = first + layout.row
+        else:
+            first = start + sample // run * layout.row + sample % run
+            second = start + (sample + 1) // run * layout.row + (sample + 1) % run
+        for s in range(strips):
+            group, at = (strip + s) * LANES, to + (s * steps + i) * SAMPLES
+            lanes = min(LANES, layout.groups - group)
+            if lanes == LANES and run == 2:
+                simd.store(packed, at, simd.load(source, first + 2 * group, SAMPLES))
+            elif lanes == LANES and run == 1 and paired:
+                early, late = (
+                    simd.load(source, first + group, LANES),
+                    simd.load(source, second + group, LANES),
+                )
+                simd.store(packed, at, simd.interleave(early, late))
+            else:
+                other = first + 1 if run == 2 else second
+                for lane in range(lanes):  # the other lanes are never stored
+                    packed[at + 2 * lane] = source[first + (group + lane) * run]
+                    packed[at + 2 * lane + 1] = source[other + (group + lane) * run] if paired else 0
+
+
+@inlined
+def _multiply(
+    packed: Any, pitch: int, layout: Any, strip: int, strips: int, steps: int, sink: Any, dtype: Any
+) -> None:
+    zero = simd.fill(np.int32(0), LANES)
+    nothing = (zero, zero)
+    for q in range(layout.antennas - TILE, 1 - TILE, -TILE):
+        for s in range(strips):
+            at = s * steps * SAMPLES
+            q_at = at + (TILE + q) * pitch
+            a, b, c, d = _tile(packed, at, q_at, pitch, steps, (nothing, nothing, nothing, nothing))
+            offsets = _negated(a), _negated(b), _negated(c), _negated(d)
+            for p in range(q + TILE - 1):
+                a, b, c, d = _tile(packed, at + (TILE + p) * pitch, q_at, pitch, steps, offsets)
+                baseline = p * (2 * layout.antennas - p - 3) // 2 + q - 1
+                if p < q:
+                    _flush(a, baseline, strip + s, layout, sink, dtype)
+                if p < q + 1:
+                    _flush(b, baseline + 1, strip + s, layout, sink, dtype)
+                if p < q + 2:
+                    _flush(c, baseline + 2, strip + s, layout, sink, dtype)
+                _flush(d, baseline + 3, strip + s, layout, sink, dtype)
+
+
+@inlined
+def _negated(sums: Any) -> Any:
+    return sums[0] * -1, sums[1] * -1
+
+
+@inlined
+def _tile(packed: Any, p_at: int, q_at: int, pitch: int, steps: int, sums: Any) -> Any:
+    a, b, c, d = sums
+    for i in range(steps):
+        p = simd.load(packed, p_at + i * SAMPLES, SAMPLES)
+        for_real = p ^ 0x8080
+        for_imaginary = simd.reinterpret(simd.swap_pairs(simd.reinterpret(p, np.int8)), np.int16) ^ 0x7F80
+        at = q_at + i * SAMPLES
+        a = _add_products(a, for_real, for_imaginary, simd.load(packed, at, SAMPLES))
+        b = _add_products(b, for_real, for_imaginary, simd.load(packed, at + pitch, SAMPLES))
+        c = _add_products(c, for_real, for_imaginary, simd.load(packed, at + 2 * pitch, SAMPLES))
+        d = _add_products(d, for_real, for_imaginary, simd.load(packed, at + 3 * pitch, SAMPLES))
+    return a, b, c, d
+
+
+@inlined
+def _add_products(sums: Any, for_real: Any, for_imaginary: Any, q: Any) -> Any:
+    return simd.dot_quads(sums[0], for_real, q), simd.dot_quads(sums[1], for_imaginary, q)
+
+
+@inlined
+def _flush(sums: Any, baseline: int, strip: int, layout: Any, sink: Any, dtype: Any) -> None:
+    """Pass one baseline's sums on: to the output after a dump's last steps, and until then to `carried`."""
+    out, dump_at, carried, first, last = sink
+    if layout.abreast:
+        at, valid = 2 * (baseline * layout.groups + strip * LANES), 2 * (layout.groups - strip * LANES)
+        parts = simd.interleave(sums[0], sums[1])
+        if first and last and valid >= SAMPLES:
+            simd.store(out, dump_at + at, simd.convert(parts, dtype))
+            return
+        wide = simd.convert(parts, np.float64)
+        if not first:
+            wide = wide + simd.load_first(carried, at, SAMPLES, valid)
+        if last:
+            simd.store_first(out, dump_at + at, simd.convert(wide, dtype), valid)
+        else:
+            simd.store_first(carried, at, wide, valid)
+    else:
+        at = 2 * (baseline * layout.groups + strip)
+        real, imaginary = np.float64(simd.total(sums[0])), np.float64(simd.total(sums[1]))
+        if not first:
+            real, imaginary = real + carried[at], imaginary + carried[at + 1]
+        if last:
+            out[dump_at + at], out[dump_at + at + 1] = real, imaginary
+        else:
+            carried[at], carried[at + 1] = real, imaginary

@@ -1,0 +1,44 @@
+"""Checks and views of the arrays that the voltage kernels reach through bare pointers."""
+
+import math
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+CACHE_LINE_BYTES = 64
+
+
+def aligned(shape: int | tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """An uninitialised array that starts on a cache line, so that no vector straddles two."""
+    size = (shape if isinstance(shape, int) else math.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.empty(size + CACHE_LINE_BYTES, np.uint8)
+    start = -raw.ctypes.data % CACHE_LINE_BYTES
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def flat_voltages(voltages: np.ndarray) -> tuple[np.ndarray, int]:
+    """The bytes from the first sample on, read-only, and the complex samples from one antenna to the next.
+
+    A slice along time is not copied. Every input gets one numba type, so that a kernel compiles once.
+    """
+    if voltages.dtype != np.int8 or voltages.ndim != 5 or voltages.shape[3:] not in ((1, 2), (2, 2)):
+        raise ValueError(
+            f"voltages must be int8 (antenna, time, channel, 1 or 2, 2), not {voltages.dtype} {voltages.shape}"
+        )
+    if not voltages[0].flags.c_contiguous or voltages.strides[0] % 2:
+        voltages = np.ascontiguousarray(voltages)
+    first = voltages[0].reshape(-1)
+    first.flags.writeable = False
+    return first, voltages.strides[0] // 2
+
+
+def check_output(out: np.ndarray, shape: tuple[int, ...], *dtypes: type) -> None:
+    if out.shape != shape or out.dtype not in dtypes or not (out.flags.c_contiguous and out.flags.writeable):
+        raise ValueError(
+            f"out must be writeable, contiguous {np.dtype(dtypes[0])} {shape}, not {out.dtype} {out.shape}"
+        )
+
+
+def check_dumps(dumps: int, samples_per_dump: int, samples: int) -> None:
+    if samples_per_dump < 1 or dumps * samples_per_dump > samples:
+        raise ValueError(f"{samples} samples do not fill {dumps} dumps of {samples_per_dump}")
