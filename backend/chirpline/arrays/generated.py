@@ -3,9 +3,9 @@
 import numpy as np
 from pydantic import Field
 
+from chirpline.arrays.layout import MAX_ANTENNAS
 from chirpline.core.options import Options
 
-MAX_ANTENNAS = 4096
 _REDRAWS = 40
 
 

@@ -1,0 +1,158 @@
+"""Reads antenna tables in text: CSV, and the configuration files of CASA and simms."""
+
+import itertools
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from chirpline.arrays import cells, layout
+from chirpline.arrays.columns import CARTESIAN, GEODETIC, LOCAL, Column, check_titles, columns_of, frame_of
+from chirpline.arrays.layout import Layout
+from chirpline.arrays.rows import Rows, find_rows
+from chirpline.core.array import Calibration, Site
+from chirpline.core.errors import InputError
+
+_FLAGS = dict.fromkeys(("", "0", "false", "no"), False) | dict.fromkeys(("1", "true", "yes"), True)
+_LIMITS = {"latitude": 90.0, "longitude": 360.0, "delay": 1.0}
+_UNKNOWN_FRAME = (
+    "nothing says what its numbers are: they are too small for ITRF positions, and could be east, north and "
+    'up, or ITRF offsets in any order. Name every column, as in telescope.columns = ["east", "north", "up"]. '
+    'For ITRF offsets give their order, as in ["x", "z", "y"], and telescope.origin_itrf_m.'
+)
+
+
+def read_text_table(text: str, titles: Sequence[str] | None, origin_itrf_m: Sequence[float] | None) -> Layout:
+    check_titles(titles or ())
+    lines = cells.lines_of(text)
+    notes = _casa_notes(lines)
+    system = notes.get("coordsys", "")[:3].upper()
+    if system == "UTM":
+        raise InputError("its coordsys is UTM, whose grid is not east and north. Convert it to ITRF or LOC.")
+    rows = find_rows(lines, titles)
+    columns = columns_of(rows.titles) if rows.titles else _untitled_columns(rows, system == "LOC")
+    frame = frame_of(columns)
+    values = _values(rows, {role: columns[role] for role in (*frame, "diameter", "delay") if role in columns})
+    positions = np.column_stack([values[role] for role in frame])
+    if origin_itrf_m is not None and (frame != CARTESIAN or layout.on_earth(positions).any()):
+        raise InputError("its positions are not ITRF offsets in x, y and z. Remove telescope.origin_itrf_m.")
+    site = _casa_site(notes)
+    if frame == GEODETIC:
+        itrf_m = layout.geodetic_to_itrf(*positions.T)
+    elif origin_itrf_m is not None:
+        itrf_m = _from_offsets(positions, np.array(origin_itrf_m))
+    else:
+        itrf_m = None if frame == LOCAL or system == "LOC" else _checked_itrf(positions, rows)
+    if itrf_m is not None:
+        site = layout.site_among(itrf_m)
+        positions = layout.to_local(itrf_m, site)
+    # The smallest dish has the widest beam, so the default field leaves nothing out.
+    diameter_m = float(values["diameter"].min()) if "diameter" in values else 0.0
+    calibration = Calibration(
+        delays_s=values.get("delay", np.zeros(1))[:, None], flagged=_flags(rows, columns.get("flag"))
+    )
+    places = tuple(f"line {number}" for number in rows.cells)
+    return Layout(
+        _names(rows, columns), positions, places, site, diameter_m if diameter_m > 0 else None, calibration
+    )
+
+
+def _casa_notes(lines: Sequence[cells.Line]) -> dict[str, str]:
+    notes = (re.match(r'[\s"]*(\w+)\s*=\s*(.*)', line.text) for line in lines if line.comment)
+    return {note[1].lower(): note[2] for note in notes if note}
+
+
+def _casa_site(notes: dict[str, str]) -> Site | None:
+    """COFA is the centre of the array: longitude, then latitude."""
+    centre = re.match(r"([+-]?\d+\.?\d*)\s*,\s*([+-]?\d+\.?\d*)", notes.get("cofa", ""))
+    return Site(float(centre[2]), float(centre[1]), 0.0) if centre and abs(float(centre[2])) <= 90 else None
+
+
+def _untitled_columns(rows: Rows, local: bool) -> dict[str, Column]:
+    """Three coordinates and perhaps a diameter, which need no header if they are ITRF or CASA's LOC."""
+    first = next(iter(rows.cells.values()))
+    numbers = cells.Numbers([cell for row in rows.cells.values() for cell in row], rows.delimiter)
+    starts = []
+    for start in range(len(first) - 2):
+        try:
+            vector = np.array([numbers.read(cell) for cell in first[start : start + 3]])
+        except ValueError:
+            continue
+        if (local and not starts) or layout.on_earth(vector.clip(-1e9, 1e9)):
+            starts.append(start)
+    if len(starts) != 1:
+        raise InputError(_UNKNOWN_FRAME)
+    columns = {role: Column(starts[0] + index, role) for index, role in enumerate(CARTESIAN)}
+    if starts[0] == 0 and len(first) > 3 and cells.is_number(first[3]):
+        columns["diameter"] = Column(3, "diameter")
+    return columns
+
+
+def _values(rows: Rows, columns: dict[str, Column]) -> dict[str, np.ndarray]:
+    """Each column's numbers, in metres, degrees or seconds."""
+    texts = [row[column.index] for row in rows.cells.values() for column in columns.values()]
+    numbers = cells.Numbers(texts, rows.delimiter)
+    values: dict[str, list[float]] = {role: [] for role in columns}
+    for (line, row), (role, column) in itertools.product(rows.cells.items(), columns.items()):
+        try:
+            values[role].append(numbers.read(row[column.index]) * column.scale)
+            if abs(values[role][-1]) > _LIMITS.get(role, 2e7):
+                raise ValueError("is out of range. Check the column's order and unit")
+        except ValueError as error:
+            raise InputError(
+                f"line {line}: {column.title} {row[column.index]!r:.40} {error}, "
+                "or start the line with # if it is no antenna."
+            ) from None
+    return {role: np.array(column) for role, column in values.items()}
+
+
+def _checked_itrf(positions_m: np.ndarray, rows: Rows) -> np.ndarray:
+    grounded = layout.on_earth(positions_m)
+    if not grounded.any():
+        raise InputError(_UNKNOWN_FRAME)
+    if not grounded.all():
+        line = list(rows.cells)[int(np.argmin(grounded))]
+        raise InputError(f"line {line}: this ITRF position is not on the Earth's surface. Correct it.")
+    return positions_m
+
+
+def _from_offsets(offsets_m: np.ndarray, origin_m: np.ndarray) -> np.ndarray:
+    if not layout.on_earth(origin_m):
+        raise InputError("telescope.origin_itrf_m is not on the Earth's surface. Give X, Y and Z in metres.")
+    if not layout.is_steep(origin_m + offsets_m):
+        return origin_m + offsets_m
+    order = min(
+        itertools.permutations(range(3)), key=lambda o: np.ptp(layout.heights_m(origin_m + offsets_m[:, o]))
+    )
+    moves = [f"{CARTESIAN[old]} were {CARTESIAN[new]}" for new, old in enumerate(order) if old != new]
+    level = not layout.is_steep(origin_m + offsets_m[:, order])
+    raise InputError(
+        f"its antennas differ by {np.ptp(layout.heights_m(origin_m + offsets_m)):.0f} m in height, so the "
+        "offsets' order or origin is wrong. "
+        + (f"They would be level if {' and '.join(moves)}. " if level else "")
+        + "Correct telescope.columns or telescope.origin_itrf_m."
+    )
+
+
+def _flags(rows: Rows, column: Column | None) -> np.ndarray:
+    if column is None:
+        return np.zeros((1, 1), bool)
+    for line, row in rows.cells.items():
+        if row[column.index].lower() not in _FLAGS:
+            raise InputError(
+                f"line {line}: {column.title} is {row[column.index]!r:.40}. Write 0, or 1 to flag."
+            )
+    return np.array([[_FLAGS[row[column.index].lower()]] for row in rows.cells.values()])
+
+
+def _names(rows: Rows, columns: dict[str, Column]) -> tuple[str, ...]:
+    """The name column, or else the first unused one whose words all differ, or else row numbers."""
+    by_column = list(zip(*rows.cells.values(), strict=True))
+    if "name" in columns:
+        return by_column[columns["name"].index]
+    used = {column.index for column in columns.values()}
+    for index, words in enumerate(by_column):
+        spare = index not in used and not (rows.titles and rows.titles[index] == "skip")
+        if spare and all(words) and len(set(words)) == len(words) > cells.count_numbers(words):
+            return words
+    return layout.numbered_names(len(rows.cells))
