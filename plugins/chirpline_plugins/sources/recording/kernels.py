@@ -1,0 +1,78 @@
+"""Compiled loops that bring voltages to complex samples of the upper sideband."""
+
+import numba
+import numpy as np
+
+HILBERT_TAPS = 32
+"""On each side. The image of a frequency is below -50 dB over all but 3% of the band at each edge."""
+_LOW_BYTES = 0x00FF00FF
+
+
+def undo_lower_sideband(voltages: np.ndarray) -> None:
+    """In place on contiguous (..., channel, polarisation, complex): reverse the channels and conjugate.
+
+    Swapping the two parts conjugates up to a constant phase, and unlike negation is exact for -128.
+    """
+    channels, polarisations = voltages.shape[-3:-1]
+    words = voltages.reshape(-1).view(np.uint16 if polarisations == 1 else np.uint32)
+    if channels == 1:
+        _swap_parts(words)
+    else:
+        _swap_and_reverse(words.reshape(-1, channels))
+
+
+@numba.njit(cache=True, nogil=True, inline="always")
+def _swapped(word: int) -> int:
+    return ((word & _LOW_BYTES) << 8) | ((word >> 8) & _LOW_BYTES)
+
+
+@numba.njit(cache=True, nogil=True)
+def _swap_parts(words: np.ndarray) -> None:
+    for index in range(words.size):
+        words[index] = _swapped(words[index])
+
+
+@numba.njit(cache=True, nogil=True)
+def _swap_and_reverse(spectra: np.ndarray) -> None:
+    channels = spectra.shape[1]
+    spare = np.empty(channels, spectra.dtype)
+    for time in range(spectra.shape[0]):
+        for channel in range(channels):
+            spare[channel] = _swapped(spectra[time, channel])
+        for channel in range(channels):
+            spectra[time, channel] = spare[numba.uint64(channels - 1 - channel)]
+
+
+def real_to_complex(real: np.ndarray, first_sample: int, out: np.ndarray) -> None:
+    """Halve the rate of (antenna, time, input) real samples, into (antenna, time, input, complex).
+
+    `real` reaches 2 x HILBERT_TAPS samples beyond each end of `out`. Complex sample m is the analytic signal
+    at real sample 2m, times (-1)^m to bring the band's centre to zero frequency.
+    """
+    lags = np.arange(1, 2 * HILBERT_TAPS, 2)
+    window = np.kaiser(4 * HILBERT_TAPS + 1, 5.0)[2 * HILBERT_TAPS + lags]
+    # Integer taps make the sums exact, so the samples cannot depend on how the stream is cut.
+    _analytic(real, np.rint(2 / (np.pi * lags) * window * (1 << 15)).astype(np.int16), first_sample % 2, out)
+
+
+@numba.njit(cache=True, nogil=True)
+def _analytic(real: np.ndarray, taps: np.ndarray, parity: int, out: np.ndarray) -> None:
+    tile = 2048
+    odd, sums = np.empty(tile + 2 * HILBERT_TAPS, np.int16), np.empty(tile, np.int32)
+    for antenna in range(out.shape[0]):
+        for start in range(0, out.shape[1], tile):
+            count = min(tile, out.shape[1] - start)
+            for signal in range(out.shape[2]):
+                for index in range(count + 2 * HILBERT_TAPS):
+                    odd[index] = real[antenna, 2 * (start + index) + 1, signal]
+                sums[:] = 1 << 14
+                for lag in range(HILBERT_TAPS):
+                    before, after, tap = odd[HILBERT_TAPS - 1 - lag :], odd[HILBERT_TAPS + lag :], taps[lag]
+                    for index in range(count):
+                        sums[index] += tap * np.int16(before[index] - after[index])
+                for index in range(count):
+                    time = start + index
+                    sign = 1 - 2 * ((time + parity) & 1)
+                    in_phase = real[antenna, 2 * (time + HILBERT_TAPS), signal]
+                    out[antenna, time, signal, 0] = min(127, sign * in_phase)
+                    out[antenna, time, signal, 1] = max(-127, min(127, sign * (sums[index] >> 15)))

@@ -1,0 +1,163 @@
+"""Places the files of a recording on one axis of time."""
+
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from chirpline import Band, InputError, Pointing
+from chirpline_plugins.formats.headers import posix_s_to_utc
+from chirpline_plugins.sources.recording.files import warn
+
+MAX_SPAN_PER_DATA = 100
+"""A recording that is emptier than this has a wrong time in it, and searching its gaps would never end."""
+MAX_SAMPLE_BYTES = 1 << 27
+
+
+@dataclass(frozen=True, kw_only=True)
+class Signal:
+    """What a file's samples are. All the files of a recording agree on it."""
+
+    rate_hz: Fraction
+    """Samples a second in each channel, as stored."""
+    band: Band
+    descending: bool = False
+    """Channels run downwards; voltages are then conjugated too."""
+    polarisations: int = 1
+    antennas: int = 1
+    real: bool = False
+
+    def facts(self) -> dict[str, str]:
+        """As a user would compare them."""
+        return {
+            "centre frequency": f"{self.band.centre_hz / 1e6:.10g} MHz",
+            "bandwidth": f"{self.band.width_hz / (-1e6 if self.descending else 1e6):.10g} MHz",
+            "number of channels": str(self.band.channels),
+            "kind of sample": "real" if self.real else "complex",
+            "sample rate": f"{float(self.rate_hz):.10g} Hz",
+            "number of polarisations": str(self.polarisations),
+            "number of antennas": str(self.antennas),
+        }
+
+
+class Part:
+    """One file of a recording."""
+
+    path: Path
+    signal: Signal
+    start_s: Fraction
+    """POSIX time of the first sample."""
+    samples: int
+    overlap: int = 0
+    """How many of its last samples the next file may repeat."""
+    pointing: Pointing | None = None
+    """Where the header says that the telescope pointed."""
+
+    @property
+    def end_s(self) -> Fraction:
+        return self.start_s + self.samples / self.signal.rate_hz
+
+    def follows(self, earlier: "Part") -> bool:
+        """Whether this file starts after another has ended."""
+        slack_s = (earlier.overlap + Fraction(1, 2)) / self.signal.rate_hz
+        return self.start_s > earlier.start_s and self.start_s >= earlier.end_s - slack_s
+
+    def read_into(self, out: np.ndarray, first: int) -> np.ndarray | None:
+        """Fill `out` with the samples from `first` on, in the file's own order of channels.
+
+        Returns a mask with the axes of `out`, or None if all is valid. Masked samples may hold anything.
+        """
+        raise NotImplementedError
+
+
+def check_agreement(parts: Sequence[Part]) -> Signal:
+    """The signal that all files hold."""
+    signal = parts[0].signal
+    expected = signal.facts()
+    for part in parts[1:]:
+        for name, value in part.signal.facts().items():
+            if value != expected[name]:
+                raise InputError(
+                    f"The headers disagree: the {name} is {expected[name]} in {parts[0].path} but {value} in "
+                    f"{part.path}. Give the files of one recording and one band."
+                )
+    if signal.antennas * signal.band.channels * signal.polarisations * 2 > MAX_SAMPLE_BYTES:
+        raise InputError(
+            f"{parts[0].path}: one sample is over {MAX_SAMPLE_BYTES >> 20} MiB. Check the header."
+        )
+    return signal
+
+
+def in_sequence(parts: Sequence[Part]) -> bool:
+    return all(later.follows(earlier) for earlier, later in pairwise(parts))
+
+
+class Timeline:
+    """Tracks that run side by side, each a sequence of files. Sample 0 is the earliest of any."""
+
+    def __init__(self, tracks: Sequence[Sequence[Part]], tolerance_samples: float = 0.01) -> None:
+        self.tracks = [[part for part in track if part.samples] for track in tracks]
+        parts = [part for track in self.tracks for part in track]
+        if not parts:
+            raise InputError(f"{tracks[0][0].path} has a header but not one whole sample. Copy it again.")
+        earliest, latest = min(parts, key=lambda p: p.start_s), max(parts, key=lambda p: p.end_s)
+        self.start_s, self._rate_hz = earliest.start_s, earliest.signal.rate_hz
+        self.samples = self._first_sample(latest) + latest.samples
+        if self.samples > MAX_SPAN_PER_DATA * max(sum(p.samples for p in track) for track in self.tracks):
+            raise starts_disagree(earliest, latest)
+        self._firsts = [[self._first_sample(part) for part in track] for track in self.tracks]
+        for part in parts:
+            late = float((part.start_s - self.start_s) * self._rate_hz - self._first_sample(part))
+            if abs(late) > tolerance_samples:
+                warn(
+                    f"{part.path} starts {late:+.2f} samples off the grid of {earliest.path}. It is moved to "
+                    "the nearest sample; a calibration can take out the rest."
+                )
+        self._warn_of_gaps([track[0].path for track in tracks])
+
+    def _first_sample(self, part: Part) -> int:
+        return round((part.start_s - self.start_s) * self._rate_hz)
+
+    def _warn_of_gaps(self, names: Sequence[Path]) -> None:
+        held = [
+            sum(end - start for _, _, start, end in self.spans(i, 0, self.samples)) for i in range(len(names))
+        ]
+        if short := [(count, name) for count, name in zip(held, names, strict=True) if count < self.samples]:
+            count, name = min(short)
+            others = f", and less for {len(short) - 1} more" if len(short) > 1 else ""
+            warn(
+                f"{name}: of the recording's {float(self.samples / self._rate_hz):.6g} s, "
+                f"{float((self.samples - count) / self._rate_hz):.6g} s are missing{others}. They are masked."
+            )
+
+    def spans(self, track: int, first: int, samples: int) -> Iterator[tuple[Part, int, int, int]]:
+        """The files that hold a span: each with its own first sample, and a start and end in the span."""
+        firsts, reached = self._firsts[track], first
+        for index in range(max(0, bisect_right(firsts, first) - 1), len(firsts)):
+            part, start = self.tracks[track][index], max(reached, firsts[index])
+            if start >= first + samples:
+                return
+            following = firsts[index + 1] if index + 1 < len(firsts) else self.samples
+            end = min(firsts[index] + part.samples, following, first + samples)
+            if end > start:
+                yield part, start - firsts[index], start - first, end - first
+                reached = end
+
+
+def starts_disagree(one: Part, other: Part) -> InputError:
+    return InputError(
+        f"The headers disagree: {one.path} starts at {posix_s_to_utc(one.start_s)} and lasts "
+        f"{float(one.end_s - one.start_s):.3g} s, but {other.path} starts "
+        f"{float(other.start_s - one.start_s):+.6g} s from it. Give the files of one recording."
+    )
+
+
+def tracked(ra_deg: float | None, dec_deg: float | None) -> Pointing | None:
+    """A header's position, unless it is absent, impossible, or the zeros that stand for unknown."""
+    if ra_deg is None or dec_deg is None or not (0 <= ra_deg <= 360 and abs(dec_deg) <= 90):
+        return None
+    return Pointing(ra_deg, dec_deg, tracked=True) if ra_deg or dec_deg else None
