@@ -176,7 +176,8 @@ def _transform_pair(pair: int, tables: Tables, scratch: Scratch) -> None:
 
 
 @_inner
-def _write_pixels(out: int, first: int, stop: int, tables: Tables, scratch: Scratch) -> None:
+def _write_pixels(out: int, ahead: int, first: int, stop: int, tables: Tables, scratch: Scratch) -> None:
+    """The pixels are more streams than a CPU follows, so each fetches its next line, at `ahead`."""
     done = 0
     for pair in range(scratch.pair_stops.size):
         if scratch.pair_stops[pair] > done:
@@ -184,6 +185,7 @@ def _write_pixels(out: int, first: int, stop: int, tables: Tables, scratch: Scra
         for pixel in scratch.pixels[done : scratch.pair_stops[pair]]:
             value = lanes.load(scratch.result + pixel.place) * lanes.splat(pixel.correction)
             lanes.store_between(out + pixel.out, value, first, stop)
+            lanes.prefetch(ahead + pixel.out)
         done = scratch.pair_stops[pair]
 
 
@@ -211,5 +213,6 @@ def image(
         for t in range(start - (to // 4 + start) % FLOAT_LANES, stop, FLOAT_LANES):
             _rotate(source + 4 * t, visibilities, start - t, stop - t, scratch)
             _transform_rows(tables, scratch)
-            _write_pixels(to + 4 * t, start - t, stop - t, tables, scratch)
+            ahead = 4 * (t + 2 * FLOAT_LANES - 1) if t + FLOAT_LANES < stop else out.channel + 4 * start
+            _write_pixels(to + 4 * t, to + ahead, start - t, stop - t, tables, scratch)
     return row_transforms

@@ -97,7 +97,8 @@ class FacetImager:
 
             out[p, c, t] = sum over b of Re(V[b, c, t] exp(-2 pi j scales[c] (centre[b] + u[b] x + v[b] y)))
 
-        Other times are left as they were. Rows of `out` that start 64 bytes apart, or a multiple, are fastest.
+        Other times are left as they were. Pixels of `out` that lie a multiple of 4096 bytes apart compete
+        for the same cache sets, which halves the speed: pad them.
         """
         source, target = _strided(visibilities, "visibilities", 4), _strided(out, "out", 3)
         scales = np.array(scales, np.float64)

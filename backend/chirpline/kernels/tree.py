@@ -117,10 +117,13 @@ class Tree:
         """Working memory of one call, for boxcars of up to 512 samples."""
         return self._scratch_bytes(min(samples, _TILE + _TILE // 4))
 
-    def transform(self, x: np.ndarray, samples: int) -> np.ndarray:
+    def transform(self, x: np.ndarray, samples: int, out: np.ndarray | None = None) -> np.ndarray:
         """float32 (channels, T) to float32 (trials, samples), for T >= samples + last_shift.max()."""
         self._check(x[None], samples)
-        out = np.empty((self.trials, samples), np.float32)
+        if out is None:
+            out = np.empty((self.trials, samples), np.float32)
+        elif (out.dtype, out.shape, out.flags.carray) != (np.float32, (self.trials, samples), True):
+            raise ValueError(f"out must be a writable, contiguous float32 {(self.trials, samples)}")
         tile = _tile_length(samples, 1)
         scratch = aligned_bytes(self._scratch_bytes(tile))
         layout = Layout(x.ctypes.data, 0, x.strides[0], scratch.ctypes.data, _pitch(tile), tile)
