@@ -1,1 +1,103 @@
-"""Benchmarks: each part beside its peer, in one run on one core."""
+"""Benchmarks: each part beside its peer, in one run on one core.
+
+A suite is a module here with `def measure() -> Iterator[Result]`. Suites run in a process of their own, because
+BLAS reads its settings once, as it loads, and the peers must meet it at its best.
+"""
+
+import importlib
+import multiprocessing
+import os
+import pkgutil
+import platform
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import chirpline
+from chirpline.core.errors import InputError, RunError
+
+FORMAT_VERSION = 1
+_SUPPORT_MODULES = ("timing",)
+# None unsets: the first two would pin OpenBLAS to the kernels of an older CPU.
+_BLAS_SETTINGS = {
+    "OPENBLAS_CORETYPE": None,
+    "OPENBLAS_L2_SIZE": None,
+    "OPENBLAS_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    "OMP_NUM_THREADS": "1",
+}
+
+
+def suites() -> list[str]:
+    names = (module.name for module in pkgutil.iter_modules(__path__))
+    return sorted(name for name in names if name not in _SUPPORT_MODULES and not name.startswith("_"))
+
+
+def run(only: Sequence[str] = ()) -> dict[str, Any]:
+    """Measure the named suites, or all. The report is ready to be written as JSON."""
+    for name in only:
+        if name not in suites():
+            raise InputError(f"--only: there is no suite {name!r}. Choose from {', '.join(suites())}.")
+    context = multiprocessing.get_context("spawn")
+    with _environment(_BLAS_SETTINGS), ProcessPoolExecutor(1, context) as process:
+        try:
+            return process.submit(_report, list(dict.fromkeys(only)) or suites()).result()
+        except BrokenProcessPool:
+            raise RunError("the measuring process died. Use --only to find the suite at fault.") from None
+
+
+@contextmanager
+def _environment(settings: dict[str, str | None]) -> Iterator[None]:
+    def apply(values: dict[str, str | None]) -> None:
+        for name, value in values.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+    before = {name: os.environ.get(name) for name in settings}
+    apply(settings)
+    try:
+        yield
+    finally:
+        apply(before)
+
+
+def _report(names: list[str]) -> dict[str, Any]:
+    results = [
+        {"suite": name, **asdict(result), "ratio": result.ratio}
+        for name in names
+        for result in importlib.import_module(f"{__name__}.{name}").measure()
+    ]
+    return {
+        "version": FORMAT_VERSION,
+        "chirpline": chirpline.__version__,
+        "cpu": _cpu(),
+        "blas": _blas(),
+        "results": results,
+    }
+
+
+def _cpu() -> str:
+    from llvmlite.binding import get_host_cpu_name
+
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    models = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
+    return f"{next(models, platform.machine())} ({get_host_cpu_name()})"
+
+
+def _blas() -> str:
+    """Each BLAS that is loaded (numpy and scipy may bring one each), with the kernels that it chose."""
+    from threadpoolctl import threadpool_info
+
+    found = {
+        f"{library['internal_api']} {library['version']} ({library.get('architecture', 'default')} kernels)"
+        for library in threadpool_info()
+        if library["user_api"] == "blas"
+    }
+    return ", ".join(sorted(found)) or "unknown"
