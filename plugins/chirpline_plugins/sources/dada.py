@@ -13,8 +13,9 @@ from chirpline_plugins.formats import headers
 from chirpline_plugins.formats.dada import read_header
 from chirpline_plugins.formats.headers import Header
 from chirpline_plugins.sources.recording import files
+from chirpline_plugins.sources.recording.options import BandOptions, StartOptions
 from chirpline_plugins.sources.recording.timeline import Part, Signal, tracked
-from chirpline_plugins.sources.recording.voltages import HeaderOptions, VoltageRecording, header_band
+from chirpline_plugins.sources.recording.voltages import VoltageRecording, header_band
 
 OUR_ORDER = "ATFP"
 MAX_HEAP_BYTES = 1 << 28
@@ -24,7 +25,7 @@ TARGET_RMS = 16.0
 """What samples of more than 8 bits are scaled to."""
 
 
-class DadaOptions(HeaderOptions):
+class DadaOptions(StartOptions, BandOptions):
     order: str | None = None
     """Axes from slowest to fastest, such as "TFP": Time, Frequency, Polarisation, Antenna. Replaces ORDER."""
     heap_samples: int | None = Field(None, ge=1, le=1 << 26)
@@ -184,7 +185,7 @@ def _order(header: Header, options: DadaOptions, sizes: dict[str, int]) -> str:
     """The axes of a heap, slowest first, each of the four once."""
     several = [axis for axis, size in sizes.items() if size > 1]
     example = "".join(axis for axis in "TAFP" if axis in ("T", *several))
-    cure = f'Give source.order, slowest axis first (Time, Antenna, Frequency, Polarisation), such as "{example}".'
+    cure = f'Give source.order, slowest first (Time, Antenna, Frequency, Polarisation), as in "{example}".'
     given = options.order or header.text("ORDER", "PFT" if _is_meerkat_beam(header) else "")
     if not given and len(several) > 1:
         raise InputError(

@@ -10,24 +10,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pydantic import Field, field_validator
 
-from chirpline import InputError, Options, RunError
+from chirpline import InputError, RunError
 
 MAX_CHANNELS = 1 << 20
 MAX_ANTENNAS = 4096
 warn = logging.getLogger("chirpline").warning
-
-
-class FileOptions(Options):
-    files: tuple[str, ...] = Field(min_length=1)
-    """The files, as a list or one name. A glob gives its matches in natural order: ant2 before ant10."""
-
-    @field_validator("files", mode="before")
-    @classmethod
-    def _one_or_many(cls, value: Any) -> Any:
-        names = value if isinstance(value, list | tuple) else [value]
-        return [str(name) if isinstance(name, Path) else name for name in names]
 
 
 def find_files(patterns: Iterable[str], folder: Path) -> list[Path]:

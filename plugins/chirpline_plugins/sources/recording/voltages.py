@@ -1,17 +1,14 @@
 """The base of the sources that read voltages from files."""
 
 from collections.abc import Sequence
-from datetime import UTC, datetime
 from fractions import Fraction
-from pathlib import Path
-from typing import Any
 
 import numpy as np
-from pydantic import Field, field_validator
 
-from chirpline import Band, Block, InputError, Source, VoltageStream
-from chirpline_plugins.formats.headers import Header, utc_to_posix_s
-from chirpline_plugins.sources.recording.files import FileOptions, find_files, reading
+from chirpline import Band, Block, InputError, VoltageStream
+from chirpline_plugins.formats.headers import Header
+from chirpline_plugins.sources.recording.base import Recording
+from chirpline_plugins.sources.recording.options import MAX_MHZ, MIN_BANDWIDTH_MHZ, BandOptions
 from chirpline_plugins.sources.recording.timeline import (
     Part,
     Timeline,
@@ -19,37 +16,6 @@ from chirpline_plugins.sources.recording.timeline import (
     in_sequence,
     starts_disagree,
 )
-
-MAX_MHZ = 1e7
-MIN_BANDWIDTH_MHZ = 1e-6
-
-
-class BandOptions(FileOptions):
-    centre_mhz: float | None = Field(None, gt=0, le=MAX_MHZ)
-    """Sky frequency of the middle of the band, where the files lack it or have it wrong."""
-    bandwidth_mhz: float | None = Field(None, ge=-MAX_MHZ, le=MAX_MHZ)
-    """Width of all channels together, negative for a lower sideband. It sets the sample rate."""
-
-    @field_validator("bandwidth_mhz")
-    @classmethod
-    def _not_zero(cls, value: float | None) -> float | None:
-        if value is not None and abs(value) < MIN_BANDWIDTH_MHZ:
-            raise ValueError("it must be at least 1 Hz wide")
-        return value
-
-
-class HeaderOptions(BandOptions):
-    start_utc: str | None = None
-    """UTC at which the observation began, such as "2024-03-01T03:00:00.25". It replaces the header's."""
-
-    @field_validator("start_utc", mode="before")
-    @classmethod
-    def _is_utc(cls, value: Any) -> Any:
-        if isinstance(value, datetime):
-            value = (value.astimezone(UTC) if value.tzinfo else value).isoformat()
-        if isinstance(value, str):
-            utc_to_posix_s(value)
-        return value
 
 
 def header_band(
@@ -90,23 +56,11 @@ def centred_band(centre_mhz: float, width_mhz: float, channels: int) -> Band:
     return Band(centre_mhz * 1e6 - abs(width_mhz) * 5e5, abs(width_mhz) * 1e6, channels)
 
 
-class VoltageRecording(Source):
+class VoltageRecording(Recording):
     """Files in, int8 (antenna, time, channel, polarisation, complex) out. A format implements `open`.
 
     Its parts fill (antenna, time, channel, polarisation, 1 if real or else 2).
     """
-
-    def open(self, path: Path) -> Part:
-        """Read and check one file's header."""
-        raise NotImplementedError
-
-    def parts(self) -> list[Part]:
-        """Every file, in the order given."""
-        parts = []
-        for path in find_files(self.options.files, self.context.folder):
-            with reading(path):
-                parts.append(self.open(path))
-        return parts
 
     def describe(self) -> VoltageStream:
         array, pointing = self.context.telescope()
@@ -183,12 +137,11 @@ def _tracks(parts: Sequence[Part], antennas: int) -> list[Sequence[Part]]:
         else:
             runs.append([part])
     count = antennas // per_file
-    interleaved = [parts[index::count] for index in range(count)]
+    interleaved = [parts[index::count] for index in range(count) if len(parts) % count == 0]
     for tracks in (runs, interleaved):
-        if len(tracks) * per_file == antennas and all(track and in_sequence(track) for track in tracks):
-            if tracks is runs or len(parts) % count == 0:
-                _check_overlap(tracks)
-                return list(tracks)
+        if len(tracks) * per_file == antennas and all(in_sequence(track) for track in tracks):
+            _check_overlap(tracks)
+            return list(tracks)
     raise InputError(
         f"The antenna table has {antennas} antennas, but source.files holds {len(runs) * per_file}, in "
         f"{len(parts)} file(s). Give every antenna's files in the order of the table, or correct the table."

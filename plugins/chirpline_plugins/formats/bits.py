@@ -1,0 +1,26 @@
+"""Samples narrower than a byte."""
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+
+TWO_BIT_LEVELS = (-33, -10, 10, 33)
+"""In the ratio 1 to 3.3 that best restores Gaussian noise; the rms is then about 20."""
+FOUR_BIT_STEP = 8
+"""Recorders keep 4-bit samples at an rms of 2 to 3, which this brings to about 20."""
+SIGNED_FOUR_BIT_LEVELS = tuple(FOUR_BIT_STEP * value for value in (*range(8), *range(-8, 0)))
+
+
+def unpack(packed: np.ndarray, levels: Sequence[int], high_first: bool) -> np.ndarray:
+    """Bytes to int8, lengthening the last axis. Code n stands for `levels[n]`, of which there are 2^bits."""
+    return _table(tuple(levels), high_first).take(packed).view(np.int8)
+
+
+@cache
+def _table(levels: tuple[int, ...], high_first: bool) -> np.ndarray:
+    """For each byte, all its samples in one word."""
+    bits = len(levels).bit_length() - 1
+    shifts = np.arange(0, 8, bits)[:: -1 if high_first else 1]
+    codes = np.arange(256)[:, None] >> shifts & (len(levels) - 1)
+    return np.array(levels, np.int8)[codes].view(f"u{8 // bits}")[:, 0]

@@ -1,0 +1,52 @@
+"""The keys of `[source]` that several formats share."""
+
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field, field_validator
+
+from chirpline import Options
+from chirpline_plugins.formats.headers import utc_to_posix_s
+
+MAX_MHZ = 1e7
+MIN_BANDWIDTH_MHZ = 1e-6
+
+
+class FileOptions(Options):
+    files: tuple[str, ...] = Field(min_length=1)
+    """The files, as a list or one name. A glob gives its matches in natural order: ant2 before ant10."""
+
+    @field_validator("files", mode="before")
+    @classmethod
+    def _one_or_many(cls, value: Any) -> Any:
+        names = value if isinstance(value, list | tuple) else [value]
+        return [str(name) if isinstance(name, Path) else name for name in names]
+
+
+class BandOptions(FileOptions):
+    centre_mhz: float | None = Field(None, gt=0, le=MAX_MHZ)
+    """Sky frequency of the middle of the band, where the files lack it or have it wrong."""
+    bandwidth_mhz: float | None = Field(None, ge=-MAX_MHZ, le=MAX_MHZ)
+    """Width of all channels together, negative for a lower sideband. It sets the sample rate."""
+
+    @field_validator("bandwidth_mhz")
+    @classmethod
+    def _not_zero(cls, value: float | None) -> float | None:
+        if value is not None and abs(value) < MIN_BANDWIDTH_MHZ:
+            raise ValueError("it must be at least 1 Hz wide")
+        return value
+
+
+class StartOptions(FileOptions):
+    start_utc: str | None = None
+    """UTC at which the observation began, such as "2024-03-01T03:00:00.25". It replaces the header's."""
+
+    @field_validator("start_utc", mode="before")
+    @classmethod
+    def _is_utc(cls, value: Any) -> Any:
+        if isinstance(value, datetime):
+            value = (value.astimezone(UTC) if value.tzinfo else value).isoformat()
+        if isinstance(value, str):
+            utc_to_posix_s(value)
+        return value

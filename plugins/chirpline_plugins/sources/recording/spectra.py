@@ -1,0 +1,66 @@
+"""The base of the sources that read detected spectra from files."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from chirpline import Band, Block, InputError, SpectrumStream
+from chirpline_plugins.sources.recording.base import Recording
+from chirpline_plugins.sources.recording.timeline import Timeline, check_agreement
+
+MIN_SAMPLE_S, MAX_SAMPLE_S = 1e-9, 1e3
+MAX_POWER = 1e30
+"""Larger values are masked like infinities, since sums of them would overflow."""
+
+
+def channel_band(first_mhz: float, step_mhz: float, channels: int) -> Band:
+    """The band of channels whose centres start at `first_mhz`."""
+    lowest_mhz = min(first_mhz, first_mhz + step_mhz * (channels - 1))
+    return Band((lowest_mhz - abs(step_mhz) / 2) * 1e6, abs(step_mhz) * channels * 1e6, channels)
+
+
+def recorded(packed: np.ndarray) -> np.ndarray:
+    """Which of (time, byte) spectra are not the zeros that recorders write where they have no data."""
+    # In a spectrum of a few bits, noise alone is often all zeros.
+    return packed.any(axis=1) | (packed.shape[1] < 8)
+
+
+class SpectrumRecording(Recording):
+    """Files in, float32 (time, beam, channel) out. Its parts fill (time, channel)."""
+
+    def describe(self) -> SpectrumStream:
+        parts = sorted(self.parts(), key=lambda part: part.start_s)
+        self.signal = signal = check_agreement(parts)
+        for earlier, later in pairwise(parts):
+            if not later.follows(earlier):
+                raise InputError(
+                    f"{earlier.path} and {later.path} overlap in time, so they are not one recording. "
+                    "Search each by itself, as `chirpline search` does."
+                )
+        # An MJD in a double is good to a microsecond only, so a fraction of a sample means nothing.
+        self.timeline = Timeline([parts], tolerance_samples=0.5)
+        return SpectrumStream(
+            start_ns=round(self.timeline.start_s * 10**9),
+            sample_rate_hz=float(signal.rate_hz),
+            band=signal.band,
+            samples=self.timeline.samples,
+            pointing=parts[0].pointing,
+            reference_hz=float(signal.band.frequencies_hz[-1]),
+        )
+
+    def read(self, first_sample: int, samples: int) -> Block:
+        data = self.context.empty((samples, 1, self.signal.band.channels), np.float32)
+        valid = np.zeros(data.shape, bool)
+        as_stored = np.s_[:, 0, :: -1 if self.signal.descending else 1]
+        for part, own_first, start, end in self.timeline.spans(0, first_sample, samples):
+            with np.errstate(all="ignore"):
+                mask = part.read_into(data[as_stored][start:end], own_first)
+                valid[as_stored][start:end] = True if mask is None else mask
+                valid[start:end] &= np.abs(data[start:end]) < MAX_POWER
+        if valid.all():
+            return Block(data, SpectrumStream.axes, first_sample)
+        data[~valid] = 0
+        for axis in (0, 2):
+            if (valid == (line := valid.any(axis=axis, keepdims=True))).all():
+                valid = line
+        return Block(data, SpectrumStream.axes, first_sample, valid)
