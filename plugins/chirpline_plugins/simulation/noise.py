@@ -62,13 +62,20 @@ def digitise(
 
 
 @numba.njit(cache=True, nogil=True)
-def add_dithered(out: np.ndarray, signal: np.ndarray, key: np.uint64, first: np.uint64) -> None:
-    """Add `signal`, in counts, to `out`, rounding at random so that the mean is exact however faint it is.
+def add_dithered(
+    out: np.ndarray, signal: np.ndarray, variances: np.ndarray, key: np.uint64, first: np.uint64
+) -> None:
+    """Add `signal`, in counts, to `out` as if before the digitiser, so that it survives however faint it is.
 
-    The arrays are as for `digitise`.
+    What the digitiser rounded away is drawn at random. It leans towards zero as Gaussian noise of
+    `variances` (one for each complex value of a sample) does; an even draw would add power of its own.
+    The other arrays are as for `digitise`.
     """
-    for i in range(len(out) // 2):
-        pair = _random_pair(key, first + np.uint64(i))
-        for part in range(2):
-            step = np.floor(signal[2 * i + part] + (pair[part] + 0.5) / _QUANTILES)
-            out[2 * i + part] = np.int8(min(max(out[2 * i + part] + step, -128.0), 127.0))
+    for sample in range(0, len(out) // 2, len(variances)):
+        for i in range(sample, sample + len(variances)):
+            pair = _random_pair(key, first + np.uint64(i))
+            for part in range(2):
+                counts, even = out[2 * i + part], (pair[part] + 0.5) / _QUANTILES
+                lean = min(max(counts / (2 * variances[i - sample]), -1.0), 1.0)
+                step = np.floor(signal[2 * i + part] + even - lean * even * (1 - even))
+                out[2 * i + part] = np.int8(min(max(counts + step, -128.0), 127.0))

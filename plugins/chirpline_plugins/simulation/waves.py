@@ -48,6 +48,11 @@ class Waves:
     def layout(self, dm: float, width_s: float) -> tuple[int, int]:
         """The samples in a tile and the sub-bands in a channel, for such a pulse."""
         band, rate_hz = self._stream.band, self._stream.sample_rate_hz
+        if width_s * rate_hz < 1:
+            raise InputError(
+                f"A width of {width_s:g} s is less than a sample ({1 / rate_hz:.3g} s), so such a pulse "
+                "cannot be made. Raise its width_s."
+            )
         smear = dispersion.smear_s(dm, band.bottom_hz, band.channel_width_hz) * rate_hz if dm else 0.0
         length = _power_of_two(
             max(SHORTEST_TILE, USUAL_TILE_SAMPLES / band.channels, 16 * self._longest_delay_s * rate_hz)
@@ -190,6 +195,21 @@ class Waves:
             return geometric
         response = self._paths.response(frequencies_hz).astype(np.complex64)
         return geometric * (response / np.maximum(np.abs(response), np.float32(1e-30)))
+
+
+class Timetable:
+    """Finds, among many emitters, the few whose tiles may reach a span of time."""
+
+    def __init__(self, emitters: list[Emitter], stream: VoltageStream, waves: Waves) -> None:
+        self._emitters = emitters
+        margins_s = [waves.margin_s(emitter.dm, emitter.width_s) for emitter in emitters]
+        spans_s = np.array([emitter.span_s(stream) for emitter in emitters]).reshape(-1, 2)
+        self._starts_s, self._ends_s = spans_s[:, 0] - margins_s, spans_s[:, 1] + margins_s
+
+    def between(self, start_s: float, end_s: float) -> list[Emitter]:
+        return [
+            self._emitters[i] for i in np.flatnonzero((self._starts_s < end_s) & (self._ends_s > start_s))
+        ]
 
 
 def live_inputs(stream: VoltageStream, paths: Calibration) -> np.ndarray:

@@ -10,7 +10,7 @@ import chirpline
 from chirpline import Band, Block, Calibration, Candidate, InputError, Options, Source, VoltageStream
 from chirpline_plugins.simulation.clock import Utc, posix_ns
 from chirpline_plugins.simulation.emitters import Emitter, Position, Pulse
-from chirpline_plugins.simulation.waves import Waves, live_inputs
+from chirpline_plugins.simulation.waves import Timetable, Waves, live_inputs
 
 NOISE_RMS_COUNTS = 12.0  # of each part: room for a signal of ten times the noise's power
 PIECE_VALUES = 1 << 19  # complex values made at once
@@ -117,10 +117,8 @@ class Simulator(Source):
         spread = np.random.default_rng([options.fault_seed, 0]).normal(0, options.gain_spread, len(alive))
         self._rms_counts = (NOISE_RMS_COUNTS * np.exp(spread) * alive).astype(np.float32)
         self._waves = Waves(stream, paths)
-        self._emitters = self._list_emitters((live_inputs(stream, paths) & alive[:, None]).sum(axis=0))
-        margins_s = [self._waves.margin_s(emitter.dm, emitter.width_s) for emitter in self._emitters]
-        spans_s = np.array([emitter.span_s(stream) for emitter in self._emitters]).reshape(-1, 2)
-        self._starts_s, self._ends_s = spans_s[:, 0] - margins_s, spans_s[:, 1] + margins_s
+        emitters = self._list_emitters((live_inputs(stream, paths) & alive[:, None]).sum(axis=0))
+        self._timetable = Timetable(emitters, stream, self._waves)
         return stream
 
     def truth(self) -> list[Candidate]:
@@ -152,8 +150,8 @@ class Simulator(Source):
         step, silence = max(1, PIECE_VALUES // (values * len(data))), np.empty(0, np.float32)
         for start in range(0, samples, step):
             first, length = first_sample + start, min(step, samples - start)
-            near = (self._starts_s < stream.time_s(first + length)) & (self._ends_s > stream.time_s(first))
-            waves = self._waves.voltages((self._emitters[i] for i in np.flatnonzero(near)), first, length)
+            near = self._timetable.between(stream.time_s(first), stream.time_s(first + length))
+            waves = self._waves.voltages(near, first, length)
             for antenna, (key, rms) in enumerate(zip(keys, self._rms_counts, strict=True)):
                 signal = silence if waves is None else waves[antenna].reshape(-1).view(np.float32)
                 out = data[antenna, start : start + length].reshape(-1)
