@@ -1,0 +1,180 @@
+"""Turns one candidate into a measurement, in three or more passes over its voltages.
+
+The first finds the track within the method's error region, the next the position, and the last fits the
+pulse in the beam at that position. No pass keeps voltages, so memory does not grow with the sweep.
+"""
+
+import math
+
+import numpy as np
+
+from chirpline import Candidate, Context, Cutout, VoltageStream, dispersion
+from chirpline_plugins.refine import position, pulse
+from chirpline_plugins.refine.geometry import Geometry
+from chirpline_plugins.refine.pulse import Fit, Region, Track
+from chirpline_plugins.refine.spectrum import Spectrum, form_beams
+from chirpline_plugins.refine.subbands import Subbands, Window
+from chirpline_plugins.refine.voltages import Voltages
+
+_BINS_A_WIDTH = 6
+_BASELINE_WIDTHS = 12  # on each side of the pulse
+_SEARCH_BINS = 128  # on each side of the candidate
+_MOST_ZOOMS = 5
+_MOST_SIDE_BEAMS = 12
+_BEAM_SPACING = 0.9  # in radians of rms phase
+_WORTH_FITTING_SNR = 4.5
+_DISPERSED_WIDTHS = 2.5  # a pulse with a shorter sweep looks like a burst
+
+
+class FollowUp:
+    """`measure` leaves the results in `fit` and `offset`."""
+
+    def __init__(self, candidate: Candidate, stream: VoltageStream, context: Context) -> None:
+        assert context.read_voltages is not None
+        self.stream, self._candidate, self._context = stream, candidate, context
+        self._region = region = _error_region(candidate, stream, context)
+        self._geometry = Geometry(stream, context, candidate.time_s)
+        self.offset = np.array(candidate.offset or (0.0, 0.0))
+        self.operations = 0.0
+        self._reach_s = region.time_reach_s + dispersion.sweep_s(region.dm_reach, stream)
+        pad_s = self._reach_s + _BASELINE_WIDTHS * region.widest_s
+        span_s = region.time_s - pad_s, region.time_s + dispersion.sweep_s(region.dm, stream) + pad_s
+        self._voltages = Voltages(stream, context.read_voltages, span_s, context.conditioning.excise)
+
+    def measure(self) -> None:
+        self.fit = self._locate()
+        if self.fit.track.snr < _WORTH_FITTING_SNR:
+            return
+        self._zoom()
+        if self._voltages.live.sum() > 1:
+            self._fit_position()
+        self._fit_again()
+        self._zoom()
+
+    def strayed(self) -> bool:
+        """Whether the fit has left the method's error region, and so describes something else."""
+        track, region = self.fit.track, self._region
+        return abs(track.time_s - region.time_s) > 2 * region.time_reach_s + track.width_s / 2 or (
+            dispersion.sweep_s(abs(track.dm - region.dm) - 2 * region.dm_reach, self.stream) > track.width_s
+        )
+
+    def values(self) -> dict[str, float]:
+        """Every fitted quantity and its error."""
+        fit, track = self.fit, self.fit.track
+        covariance = position.covariance(self._geometry, self.offset, self._voltages.live, fit)
+        own = {
+            "time_s": track.time_s,
+            "mjd": self.stream.mjd(track.time_s),
+            "dm": track.dm,
+            "width_s": fit.width_s,
+        }
+        return own | fit.errors | self._geometry.sky_errors(self.offset, covariance, track.time_s)
+
+    def cutouts(self) -> dict[str, Cutout]:
+        """The profile and the spectrum along the fitted track, as coarse as the S/N asks for."""
+        fit, track, band = self.fit, self.fit.track, self.stream.band
+        bin_s = fit.spectrum.bin_s * max(1, round(track.width_s / fit.spectrum.bin_s / (2 + track.snr / 25)))
+        reach = min(_SEARCH_BINS, int(_BASELINE_WIDTHS * track.width_s / bin_s) - 1)
+        count = len(fit.excess)
+        rows = min(count, 2 ** round(math.log2(max((track.snr / 5) ** 2, 8))))
+        # Every row moves by whole cells, so that each plotted bin gets equally many.
+        cells = np.rint(fit.spectrum.lags_s(track.time_s, track.dm) / fit.spectrum.bin_s + 1e-6)
+        bins = np.floor((cells + 0.25) * fit.spectrum.bin_s / bin_s + 0.5).astype(int) + reach
+        inside = (bins >= 0) & (bins <= 2 * reach)
+        places = ((np.arange(count) * rows // count)[:, None] * (2 * reach + 1) + bins)[inside]
+        sums, totals = (
+            np.bincount(places, values[inside], rows * (2 * reach + 1)).reshape(rows, -1)
+            for values in (fit.excess * fit.weights, fit.weights)
+        )
+        span_s = track.time_s - (reach + 0.5) * bin_s, track.time_s + (reach + 0.5) * bin_s
+        return {
+            "profile": Cutout(_snr(sums.sum(axis=0), totals.sum(axis=0)), span_s),
+            "spectrum": Cutout(_snr(sums, totals), span_s, (band.bottom_hz / 1e6, band.top_hz / 1e6)),
+        }
+
+    def beams(self, window: Window, offsets: np.ndarray | None = None) -> list[Spectrum]:
+        """Spectra at offsets near the present one; by default at that one alone."""
+        subbands = Subbands(self._voltages, self._geometry, self.offset, window)
+        offsets = self.offset[None] if offsets is None else offsets
+        steering = self._geometry.steering(self.offset, offsets, subbands.frequencies_hz)
+        spectra = form_beams(subbands, window, steering, self.stream.top_hz)
+        self.operations += subbands.operations
+        return spectra
+
+    def _locate(self) -> Fit:
+        region, width_s = self._region, self._candidate.width_s
+        self._expect(region.dm, region.widest_s)
+        half_s = max(self._reach_s + 3 * region.widest_s, 8 * (width_s or 0))
+        bin_s = (width_s or 2 * self._context.search.min_width_s) / _BINS_A_WIDTH
+        window = self._window(region.time_s, region.dm, half_s, max(bin_s, half_s / _SEARCH_BINS))
+        offsets = self._trial_offsets()
+        spectra = self.beams(window, offsets)
+        tracks = [pulse.search(spectrum, region) for spectrum in spectra]
+        best = max(range(len(tracks)), key=lambda beam: tracks[beam].snr)
+        self.offset = offsets[best]
+        return pulse.fit(spectra[best], tracks[best])
+
+    def _trial_offsets(self) -> np.ndarray:
+        """A track that is off in time is off in frequency, which moves the source along its radius."""
+        band, sweep_s = self.stream.band, dispersion.sweep_s(self._region.dm, self.stream)
+        stretch = (
+            0.7 * band.width_hz / band.centre_hz * min(self._region.time_reach_s / max(sweep_s, 1e-12), 0.3)
+        )
+        curvature = self._geometry.curvature(self.offset, self._voltages.live)
+        radians = stretch * math.sqrt(max(self.offset @ curvature @ self.offset, 0))
+        sides = min(round(radians / _BEAM_SPACING), _MOST_SIDE_BEAMS)
+        return self.offset * (1 + stretch * np.arange(-sides, sides + 1)[:, None] / (sides + 0.5))
+
+    def _zoom(self) -> None:
+        """Look again while the pulse is too narrow for the bins, or too wide for the window."""
+        for _ in range(_MOST_ZOOMS):
+            spectrum = self.fit.spectrum
+            width_bins = self.fit.track.width_s / spectrum.bin_s
+            if 2 <= width_bins <= spectrum.power.shape[1] / 8:
+                return
+            self._fit_again()
+            if 0.7 < self.fit.spectrum.bin_s / spectrum.bin_s < 1.4:
+                return
+
+    def _fit_again(self) -> None:
+        track = self.fit.track
+        self.fit = pulse.fit(self.beams(self._around(track))[0], track)
+
+    def _fit_position(self) -> None:
+        window = self._around(self.fit.track)
+        subbands = Subbands(self._voltages, self._geometry, self.offset, window)
+        products = position.cross_products(subbands, window, self.fit, self.stream.array.antennas)
+        self.offset = position.fit_offset(
+            products, subbands.row_hz, self._geometry, self.offset, self._voltages.live
+        )
+        self.operations += subbands.operations
+
+    def _around(self, track: Track) -> Window:
+        self._expect(track.dm, track.width_s)
+        # A fit that runs away must not take the span that is read along with it.
+        width_s = min(track.width_s, 4 * self._region.widest_s)
+        return self._window(track.time_s, track.dm, _BASELINE_WIDTHS * width_s, width_s / _BINS_A_WIDTH)
+
+    def _window(self, time_s: float, dm: float, half_s: float, bin_s: float) -> Window:
+        half_s = max(half_s, _BASELINE_WIDTHS / self.stream.sample_rate_hz)
+        return Window(time_s - half_s, time_s + half_s, bin_s, dm)
+
+    def _expect(self, dm: float, width_s: float) -> None:
+        is_dispersed = dispersion.sweep_s(dm, self.stream) > _DISPERSED_WIDTHS * width_s
+        self._voltages.blank_bursts = self._context.conditioning.excise and is_dispersed
+
+
+def _error_region(candidate: Candidate, stream: VoltageStream, context: Context) -> Region:
+    """About the method's resolution, but never more than a whole-band method can be off by."""
+    sweep_s = dispersion.sweep_s(candidate.dm, stream)
+    width_s = max(candidate.width_s or context.search.max_width_s, 2 / stream.sample_rate_hz)
+    blur_s = max(candidate.resolution_s or candidate.width_s or sweep_s, context.search.min_width_s)
+    time_reach_s = min(1.5 * blur_s, max(0.3 * sweep_s, 1.5 * width_s))
+    sweep_reach_s = min(2.5 * blur_s, max(0.45 * sweep_s, 2.5 * width_s))
+    return Region(
+        candidate.time_s, candidate.dm, time_reach_s, sweep_reach_s / dispersion.sweep_s(1.0, stream), width_s
+    )
+
+
+def _snr(sums: np.ndarray, totals: np.ndarray) -> np.ndarray:
+    return (sums / np.sqrt(np.where(totals > 0, totals, np.nan))).astype(np.float32)

@@ -1,0 +1,119 @@
+"""The stage behind `--refine`."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING, ClassVar
+
+from pydantic import Field
+
+import chirpline
+from chirpline import Candidate, CandidateStream, Findings, InputError, Stage, VoltageStream
+from chirpline_plugins.sinks.ration import Ration
+
+if TYPE_CHECKING:
+    from chirpline_plugins.refine.follow_up import FollowUp
+
+_QUANTITIES = (
+    "status", "snr", "time_s", "mjd", "dm", "width_s", "az_deg", "el_deg", "ra_deg", "dec_deg", "time_error_s",
+    "dm_error", "width_error_s", "az_error_deg", "el_error_deg", "ra_error_deg", "dec_error_deg",
+)  # fmt: skip
+_RECORDED_PER_S, _LIVE_PER_S = 2.0, 0.1
+_LEAST_SNR_SHARE = 0.5
+_MEMORY_BYTES = 600 << 20
+
+
+class RefineOptions(chirpline.Options):
+    """The `[refine]` table."""
+
+    max_per_s: float | None = Field(None, gt=0, le=1e6)
+    """Most follow-ups for each method and second of sky, averaged over 20 s. By default 2, or 0.1 if live."""
+    min_snr: float = Field(6.5, ge=5)
+    """Least S/N of the fitted pulse for a candidate to be confirmed."""
+    write_voltages: bool = False
+    """Write the voltages around each confirmed pulse as DADA, with a deployment that reads them."""
+    write_filterbank: bool = False
+    """Write each confirmed pulse's beam as a filterbank file, with the CSV that `your`'s candmaker takes."""
+
+
+class Refine(Stage):
+    """Findings in; the same out, with the `refined_` columns and the dedispersed pulse's cutouts."""
+
+    name = "refine"
+    Options = RefineOptions
+    options: RefineOptions
+    accepts = CandidateStream
+    columns: ClassVar[tuple[str, ...]] = tuple(f"refined_{quantity}" for quantity in _QUANTITIES)
+
+    def describe(self, stream: CandidateStream) -> CandidateStream:
+        if stream.array is None:
+            raise InputError("Refining needs voltages, and this source has spectra. Leave out --refine.")
+        self._stream = stream.becomes(VoltageStream)
+        self._ration = Ration(self.options.max_per_s or (_RECORDED_PER_S if stream.samples else _LIVE_PER_S))
+        self.memory_bytes = _MEMORY_BYTES
+        return stream
+
+    def process(self, block: Findings) -> Iterator[Findings]:
+        pulses = [candidate for candidate in block.candidates if candidate.rejected is None]
+        # The brightest go first, while a live run still holds their voltages.
+        done = {id(candidate): self._refined(candidate) for candidate in self._ration.grant(pulses)}
+        for candidate in pulses:
+            if id(candidate) not in done:
+                done[id(candidate)] = self._skipped(candidate, "candidates come faster than refine.max_per_s")
+        yield Findings(tuple(done.get(id(each), each) for each in block.candidates), block.until_s)
+
+    def _refined(self, candidate: Candidate) -> Candidate:
+        from chirpline_plugins.refine.follow_up import FollowUp
+        from chirpline_plugins.refine.voltages import UnmeasurableError
+
+        if self.context.read_voltages is None:
+            return self._skipped(candidate, "the run keeps no voltages")
+        if candidate.offset is None:
+            return self._skipped(candidate, "its method gives no position")
+        try:
+            follow_up = FollowUp(candidate, self._stream, self.context)
+            follow_up.measure()
+        except UnmeasurableError as reason:
+            return self._skipped(candidate, str(reason))
+        values: dict[str, float | str] = {"snr": follow_up.fit.track.snr}
+        if doubt := self._doubt(candidate, follow_up):
+            values["status"] = f"not confirmed: {doubt}"
+        else:
+            values |= follow_up.values()
+            values["status"] = "confirmed"
+            self._write(candidate, follow_up)
+        self.counters["not_confirmed" if doubt else "confirmed"] += 1
+        self.operations += follow_up.operations
+        return _with(replace(candidate, cutouts={**candidate.cutouts, **follow_up.cutouts()}), values)
+
+    def _doubt(self, candidate: Candidate, follow_up: "FollowUp") -> str | None:
+        snr = follow_up.fit.track.snr
+        if not snr >= self.options.min_snr:
+            return "too faint in the beam"
+        if snr < _LEAST_SNR_SHARE * candidate.snr:
+            return "much fainter in the beam than in the search"
+        return "the fit left the method's error region" if follow_up.strayed() else None
+
+    def _write(self, candidate: Candidate, follow_up: "FollowUp") -> None:
+        if self.context.out_dir is None or not (self.options.write_voltages or self.options.write_filterbank):
+            return
+        from chirpline_plugins.refine import dumps
+        from chirpline_plugins.refine.voltages import UnmeasurableError
+
+        try:
+            if self.options.write_voltages:
+                dumps.write_voltages(candidate, follow_up, self.context)
+            if self.options.write_filterbank:
+                dumps.write_filterbank(candidate, follow_up, self.context)
+        except UnmeasurableError as reason:
+            self.counters["not_written"] += 1
+            logging.getLogger("chirpline").warning("%s was not written out: %s.", candidate.name, reason)
+
+    def _skipped(self, candidate: Candidate, reason: str) -> Candidate:
+        self.counters["skipped"] += 1
+        return _with(candidate, {"status": f"skipped: {reason}"})
+
+
+def _with(candidate: Candidate, values: dict[str, float | str]) -> Candidate:
+    columns = {f"refined_{quantity}": values.get(quantity) for quantity in _QUANTITIES}
+    return replace(candidate, columns={**candidate.columns, **columns})

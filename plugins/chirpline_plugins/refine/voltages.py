@@ -1,0 +1,142 @@
+"""The raw voltages around one candidate, with their noise levels known and their bursts blanked."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.fft
+from scipy import ndimage
+
+from chirpline import Block, VoltageStream
+
+_FINE_CHANNELS = 512
+_SEGMENTS, _SEGMENT_SPECTRA = 16, 32
+_SMOOTHED_CHANNELS = 31
+_SIGMAS = 5.0
+_BURST_SAMPLES, _BURST_BANDS = 2048, 8
+_LEAST_BURST = 0.1  # of the noise power: a weaker one, spread along the track, does no harm
+
+
+class UnmeasurableError(Exception):
+    """Why a candidate cannot be followed up."""
+
+
+def power_of_two(most: float) -> int:
+    """The largest power of two that is at most `most`, or 1."""
+    return 1 << max(0, int(most).bit_length() - 1)
+
+
+def as_complex(data: np.ndarray) -> np.ndarray:
+    """(antenna, channel, polarisation, time) from a block's int8."""
+    pairs = np.ascontiguousarray(data).view(np.int16)[..., 0]
+    ordered = np.ascontiguousarray(pairs.transpose(0, 2, 3, 1))
+    return ordered.view(np.int8).astype(np.float32).view(np.complex64)
+
+
+class Voltages:
+    """Surveys a span once. Per-channel arrays are (antenna, fine channel, polarisation)."""
+
+    def __init__(
+        self,
+        stream: VoltageStream,
+        read: Callable[[int, int], Block],
+        span_s: tuple[float, float],
+        excise: bool,
+    ) -> None:
+        self.stream, self._read = stream, read
+        first, end = self.samples_within(*span_s)
+        most = min(_FINE_CHANNELS / stream.band.channels, (end - first) / _SEGMENTS / _SEGMENT_SPECTRA)
+        self.split = power_of_two(most)
+        """Fine channels in each of the source's."""
+        self._level, error = self._survey(first, end)
+        smooth = ndimage.median_filter(self._level, (1, _SMOOTHED_CHANNELS, 1), mode="mirror")
+        tolerance = 1 + _SIGMAS * error
+        raised = (self._level > tolerance * smooth) & excise
+        response = stream.array.calibration.response(self.frequencies_hz(self.split))
+        usable = (self._level > 0) & (smooth > 0) & (response != 0)
+        self.noise = usable * np.where(raised, smooth / np.maximum(self._level, 1e-30), 1)
+        """The noise power left after weighting: 1, or less where a carrier is faded out."""
+        self.amplitudes = self.noise / np.sqrt(np.maximum(smooth, 1e-30))
+        self.live = usable.any(axis=(1, 2))
+        if not self.live.any():
+            raise UnmeasurableError("its voltages are gone or masked")
+        self.blank_bursts = False
+
+    def frequencies_hz(self, split: int) -> np.ndarray:
+        """The centres of the channels that splitting each of the source's gives."""
+        band = self.stream.band
+        return band.bottom_hz + (np.arange(band.channels * split) + 0.5) * band.channel_width_hz / split
+
+    def samples_within(self, start_s: float, end_s: float) -> tuple[int, int]:
+        """The first and the end of the stream's samples between two times."""
+        stream = self.stream
+        first, end = (round((t - stream.first_centre_s) * stream.sample_rate_hz) for t in (start_s, end_s))
+        return max(first, 0), end if stream.samples is None else min(end, stream.samples)
+
+    def read(self, first: int, samples: int) -> tuple[np.ndarray, np.ndarray]:
+        """Complex (antenna, channel, polarisation, time), and the valid share of live inputs at each time."""
+        block = self._read(first, samples)
+        voltages, valid = as_complex(block.data), block.valid
+        share = np.ones(samples, np.float32)
+        if not valid.all():
+            share *= (valid if len(valid) == 1 else valid[self.live]).mean(
+                axis=(0, 2, 3, 4), dtype=np.float32
+            )
+        if self.blank_bursts and (bursts := self._bursts(voltages)).any():
+            voltages[..., bursts] = 0
+            share[bursts] = 0
+        return voltages, share
+
+    def _survey(self, first: int, end: int) -> tuple[np.ndarray, float]:
+        """Noise power and its relative error. A pulse is in a channel too briefly to move the median."""
+        samples = self.split * _SEGMENT_SPECTRA
+        if end - first < samples:
+            raise UnmeasurableError("too few of its samples are in the recording")
+        starts = np.linspace(first, end - samples, _SEGMENTS).astype(np.int64)
+        levels = np.sort([self._segment_level(self._read(int(start), samples)) for start in starts], axis=0)
+        present = np.isfinite(levels).sum(axis=0, keepdims=True)
+        middle = sum(np.take_along_axis(levels, at // 2, 0)[0] for at in (present - 1, present)) / 2
+        spectra = _SEGMENT_SPECTRA * max(1.0, float(np.median(present.max(axis=(2, 3)))))
+        return np.nan_to_num(middle) * (1 + 1 / (3 * _SEGMENT_SPECTRA)), 1.25 / math.sqrt(spectra)
+
+    def _segment_level(self, block: Block) -> np.ndarray:
+        """NaN where too little is valid."""
+        power = _power_spectrum(as_complex(block.data), self.split, tapered=True)
+        share = block.valid.mean(axis=(1, 4))
+        share = np.repeat(share, self.split, axis=1) if share.shape[1] > 1 else share
+        return power / np.where(share > 0.5, share, np.nan)
+
+    def _bursts(self, voltages: np.ndarray) -> np.ndarray:
+        """The times at which the whole band rises at once. A dispersed pulse raises only part of it."""
+        antennas, channels, polarisations, samples = voltages.shape
+        found = np.zeros(samples, bool)
+        split = min(self.split, power_of_two(64 / channels))
+        length = min(samples, max(split, power_of_two(_BURST_SAMPLES / channels / polarisations)))
+        if channels * split < _BURST_BANDS:
+            return found
+        bins = voltages.reshape(antennas, channels, polarisations, -1, length)
+        parts = bins.view(np.float32)
+        totals = np.einsum("acpbt,acpbt->ab", parts, parts)[self.live] / length
+        excess = (totals / self._level[self.live].sum(axis=(1, 2))[:, None] * self.split).mean(axis=0) - 1
+        sigma = 1 / math.sqrt(self.live.sum() * channels * polarisations * length)
+        for index in np.flatnonzero(excess > max(_LEAST_BURST, _SIGMAS * sigma)):
+            power = _power_spectrum(bins[self.live, :, :, index], split, tapered=False)
+            ratios = _in_bands(power) / np.maximum(_in_bands(self._level[self.live]), 1e-30)
+            if np.sort(ratios.mean(axis=0))[1:3].mean() - 1 > 0.4 * excess[index]:
+                found[max(index - 1, 0) * length : (index + 2) * length] = True
+        return found
+
+
+def _power_spectrum(voltages: np.ndarray, split: int, tapered: bool) -> np.ndarray:
+    """Mean power (antenna, fine channel, polarisation), in channels that tile the band."""
+    steps = np.arange(split)
+    taper = np.sin(np.pi * (steps + 0.5) / split) ** 2 if tapered and split >= 8 else np.ones(split)
+    factors = taper / np.linalg.norm(taper) * np.exp(1j * np.pi * steps * (1 - 1 / split))
+    spectra = scipy.fft.fft(voltages.reshape(*voltages.shape[:3], -1, split) * factors.astype(np.complex64))
+    power = (spectra.real**2 + spectra.imag**2).mean(axis=3)
+    return power.swapaxes(2, 3).reshape(len(power), -1, power.shape[2])
+
+
+def _in_bands(power: np.ndarray) -> np.ndarray:
+    parts = np.array_split(power, _BURST_BANDS, axis=1)
+    return np.stack([part.mean(axis=(1, 2)) for part in parts], axis=1)
