@@ -123,8 +123,8 @@ class SpectrumStream(Stream):
 
     axes = ("time", "beam", "channel")
 
-    beams: np.ndarray | None = None
-    """Each tied-array beam's direction cosines from the pointing, (beam, 2); None for one wide beam."""
+    tied: bool = False
+    """Whether these are tied-array beams on the pixels of the searched field, or else one wide beam."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

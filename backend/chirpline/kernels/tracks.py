@@ -1,0 +1,82 @@
+"""Boxcars that follow a dispersed track through a dynamic spectrum, at any fraction of a sample."""
+
+import numpy as np
+from numba import njit
+
+
+@njit(cache=True, fastmath=True, nogil=True)
+def track_sums(running: np.ndarray, fractions: np.ndarray, tracks: np.ndarray, out: np.ndarray) -> None:
+    """Adds each track's sum and its variance to `out` (track, group, 2), a group being adjacent channels.
+
+    `running` (channel, time + 1, 2) holds running totals of the data and of its variance. A track is (centre
+    at fraction 0, sweep, width) in samples, sample i covering i to i + 1; its width is at least 1.
+    """
+    channels, samples = running.shape[0], running.shape[1] - 1
+    for channel in range(channels):
+        row, group = running[channel], channel * out.shape[1] // channels
+        for track in range(len(tracks)):
+            centre = tracks[track, 0] + tracks[track, 1] * fractions[channel]
+            start = min(max(centre - tracks[track, 2] / 2, 0.0), samples - 1e-6)
+            end = min(max(centre + tracks[track, 2] / 2, 0.0), samples - 1e-6)
+            first, last = int(start), int(end)
+            head, tail = (end - start, 0.0) if first == last else (first + 1 - start, end - last)
+            inner = max(last, first + 1)
+            for part in range(2):
+                out[track, group, part] += (
+                    head * (row[first + 1, part] - row[first, part])
+                    + (row[inner, part] - row[first + 1, part])
+                    + tail * (row[last + 1, part] - row[last, part])
+                )
+                head, tail = head * head, tail * tail
+
+
+@njit(cache=True, fastmath=True, nogil=True)
+def collapse(data: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Sums (element, channel, part, time) from each channel's start to its end, in fractions of samples."""
+    elements, channels, parts, samples = data.shape
+    out = np.zeros((elements, channels, parts), np.float32)
+    for element in range(elements):
+        for channel in range(channels):
+            start, end = max(starts[channel], 0.0), min(ends[channel], samples)
+            for time in range(int(start), int(np.ceil(end))):
+                share = min(end, time + 1) - max(start, time)
+                for part in range(parts):
+                    out[element, channel, part] += share * data[element, channel, part, time]
+    return out
+
+
+@njit(cache=True, fastmath=True, nogil=True)
+def weighted_sum(data: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(channel, time) from data (element, channel, part, time) and weights (element, channel, part)."""
+    elements, channels, parts, samples = data.shape
+    out = np.zeros((channels, samples), np.float32)
+    for channel in range(channels):
+        row = out[channel]
+        for element in range(elements):
+            for part in range(parts):
+                weight = weights[element, channel, part]
+                if weight != 0:
+                    source = data[element, channel, part]
+                    for time in range(samples):
+                        row[time] += weight * source[time]
+    return out
+
+
+@njit(cache=True, fastmath=True, nogil=True)
+def step_sums(
+    running: np.ndarray, subbands: np.ndarray, starts: np.ndarray, ends: np.ndarray, scale: np.ndarray
+) -> np.ndarray:
+    """(element, step, part, trial) from running totals (element, subband, part, time + 1).
+
+    Step g of trial i is the sum of sub-band `subbands[g]` from `starts[g, i]` to `ends[g, i]`, times `scale[i]`.
+    """
+    elements, _, parts, _ = running.shape
+    out = np.empty((elements, len(subbands), parts, len(scale)), np.float32)
+    for element in range(elements):
+        for step in range(len(subbands)):
+            for part in range(parts):
+                row = running[element, subbands[step], part]
+                for trial in range(len(scale)):
+                    total = row[np.uint32(ends[step, trial])] - row[np.uint32(starts[step, trial])]
+                    out[element, step, part, trial] = total * scale[trial]
+    return out

@@ -1,0 +1,13 @@
+"""What the search methods share, and what a plugin's method can build on."""
+
+from chirpline.searching.chirp_bank import ChirpCorrelator, ChirpOptions, RunningSums
+from chirpline.searching.chirp_search import ChirpSearch, LagSearch
+from chirpline.searching.integration import Correlator, Integrator, PairIntegrator, PairMethod
+from chirpline.searching.tree_search import ImagingTreeOptions, TreeOptions, TreeSearch
+from chirpline.searching.views import BaselineView, Field
+
+__all__ = [
+    "BaselineView", "ChirpCorrelator", "ChirpOptions", "ChirpSearch", "Correlator", "Field",
+    "ImagingTreeOptions", "Integrator", "LagSearch", "PairIntegrator", "PairMethod", "RunningSums",
+    "TreeOptions", "TreeSearch",
+]  # fmt: skip

@@ -1,0 +1,192 @@
+"""Fits one chirp finely, gives its S/N against the sky around it, and takes it out of the window."""
+
+import itertools
+import math
+
+import numpy as np
+
+from chirpline import sky
+from chirpline.core.candidate import Candidate, Cutout
+from chirpline.core.options import SearchOptions
+from chirpline.kernels.tracks import weighted_sum
+from chirpline.searching.chirp_bank import RunningSums, running_total
+from chirpline.searching.history import Window
+from chirpline.searching.locate import OUTSIDE, SIDELOBE_SHARE, Location, excess_noise, locate
+from chirpline.searching.track_fit import LEAST_COVERAGE
+from chirpline.searching.views import BaselineView
+
+_MOVES = np.array(sorted(itertools.product(range(-2, 3), repeat=2), key=lambda move: np.hypot(*move)), float)
+_STEADY_SIGMAS = 2.5
+_OFF_PULSE_PIECES = 15
+
+
+class ChirpFit:
+    """The best chirp and direction near a trigger."""
+
+    def __init__(
+        self, window: Window, sums: RunningSums, view: BaselineView, search: SearchOptions,
+        chirp: np.ndarray, offset: np.ndarray,
+    ) -> None:  # fmt: skip
+        self._window, self._sums, self._view, self._search = window, sums, view, search
+        self._bank = sums.bank
+        self.operations = 0.0
+        self.chirp, self._offset = chirp, offset
+        self._climb()
+        self._location: Location = locate(view, self._spectra(self.chirp[None])[..., 0], search.threshold_snr)
+        has_jumped = np.hypot(*(self._location.offset - self._offset)) > view.field.size
+        self._offset = self._location.offset
+        if has_jumped:
+            self._climb()
+
+    def candidate(self) -> Candidate:
+        stream, location, noise = self._view.stream, self._location, self._noise()
+        snr = self._snr_over_steady_sky() / noise
+        return Candidate(
+            snr=snr,
+            time_s=self._time_s(self.chirp[0]),
+            dm=float(self.chirp[1] / self._bank.dumps_per_dm),
+            offset=(float(self._offset[0]), float(self._offset[1])) if location.is_point else None,
+            resolution_s=float(self._bank.dwell(self.chirp) / stream.sample_rate_hz),
+            sidelobe_share=SIDELOBE_SHARE if location.is_point else 1.0,
+            rejected=self._objection(),
+            cutouts=self._cutouts(noise) if snr >= self._search.threshold_snr else {},
+        )
+
+    def remove(self) -> np.ndarray:
+        """Take the pulse out of the window. Returns running totals (subband, time + 1) of what may be left.
+
+        A point source is projected out, which keeps pulses from elsewhere that overlap it. Anything else
+        is masked.
+        """
+        window, weights = self._window, self._view.weights(self._offset)
+        wings = 0.3 * self._bank.dwell(self.chirp) + 2 * self._bank.widest + 2
+        starts, ends = self._bank.edges((self.chirp + np.array([0, 0, wings]))[None], window.samples)
+        is_point = self._location.is_point and self._objection() in (None, OUTSIDE)
+        leak = np.zeros(window.valid.shape)
+        for step, subband in enumerate(self._bank.subband_of_step):
+            span = slice(starts[step, 0], ends[step, 0])
+            dumps = window.data[:, subband, :, span]
+            if is_point:
+                amplitudes = np.einsum("bpt,bp->t", dumps, weights[:, step])
+                dumps -= weights[:, step, :, None] * amplitudes
+                leak[subband, span] = self._location.leak_share * amplitudes
+            else:
+                dumps[:] = window.valid[subband, span] = 0
+        return running_total(leak)
+
+    def _spectra(self, chirps: np.ndarray) -> np.ndarray:
+        edges = self._bank.edges(chirps, self._window.samples)
+        return self._sums.spectra(*edges, self._sums.scales(chirps, *edges))
+
+    def _snr(self, chirps: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        spectra = self._spectra(chirps)
+        delays_s = (self._view.baselines_s @ sky.with_depth(offsets).T).astype(np.float32)
+        angles = delays_s[:, None] * (math.tau * self._bank.frequencies_hz[:, None]).astype(np.float32)
+        self.operations += angles.size
+        matched = spectra[:, :, 0] * np.cos(angles) + spectra[:, :, 1] * np.sin(angles)
+        return matched.sum(axis=(0, 1), dtype=float) / math.sqrt(len(spectra))
+
+    def _offsets_for(self, chirps: np.ndarray) -> np.ndarray:
+        """Phase is frequency times delay, so a chirp at another time explains it from another radius."""
+        shares = np.linspace(0.1, 0.9, 5)[:, None]
+        there = (self.chirp[0] + self.chirp[1] * shares - chirps[:, 0]) / np.maximum(chirps[:, 1], 1)
+        reach = 1 / self._bank.subbands
+        there = np.clip(there, np.maximum(shares - reach, -0.1), shares + reach)
+        ratio = (self._bank.frequency_hz(shares) / self._bank.frequency_hz(there)).mean(axis=0)
+        return np.minimum(ratio, 0.999 / max(np.hypot(*self._offset), 1e-9))[:, None] * self._offset
+
+    def _climb(self) -> None:
+        bank, share = self._bank, 0.25
+        for _ in range(40):
+            spectra = self._spectra(self.chirp[None])[..., 0]
+            self._offset = self._view.climb(spectra, self._offset, steps=1)
+            dwell = max(bank.dwell(self.chirp), 2.0)
+            moves = _MOVES * dwell * share
+            chirps = self.chirp + np.column_stack([moves[:, 0], moves[:, 1] - moves[:, 0], 0 * moves[:, 0]])
+            if bank.subbands > 1:
+                chirps = np.concatenate(
+                    [chirps, self.chirp + np.outer([-2, -1, 1, 2], (0, 0, dwell * share))]
+                )
+            chirps[:, 1:] = np.clip(chirps[:, 1:], (1, 0), (2 * bank.longest, 3 * bank.widest))
+            offsets = self._offsets_for(chirps)
+            best = int(self._snr(chirps, offsets).argmax())
+            self.chirp, self._offset = chirps[best], offsets[best]
+            if best == 0 and (share := share / 2) < max(0.4 / dwell, 0.005):
+                break
+
+    def _noise(self) -> float:
+        """From copies of the chirp at other times: full-length ones, and short ones, of which more fit."""
+        noise = 1.0
+        for chirp in (self.chirp, self.chirp * (1, 1 / 8, 1 / 8)):
+            if (dwell := self._bank.dwell(chirp)) >= 2:
+                shifts = np.arange(-64, 65) * dwell * 1.05
+                reach = 1.2 * self.chirp[1] + self.chirp[2] + self._bank.widest
+                copies = chirp + np.outer(shifts[(shifts > reach) | (shifts < -reach)], (1, 0, 0))
+                copies = copies[
+                    self._sums.coverage(copies, *self._bank.edges(copies, self._window.samples)) > 0.7
+                ]
+                noise = max(noise, excess_noise(self._snr(copies, np.tile(self._offset, (len(copies), 1)))))
+        return noise
+
+    def _snr_over_steady_sky(self) -> float:
+        """A sweep is a good part of the span that the steady mean came from, so that mean holds some of the
+        pulse. Here it is put back and measured again off the pulse, and taken out only if it is significant."""
+        window, bank, chirps = self._window, self._bank, self.chirp[None]
+        edges = bank.edges(chirps, window.samples)
+        shares = self._sums.variances(*edges)[:, 0] * self._sums.scales(chirps, *edges)[0]
+        by_step = self._view.weights(self._offset) * shares[:, None].astype(np.float32)
+        weights = by_step.reshape(len(by_step), bank.subbands, -1, 2).sum(axis=2)
+        snr = float(self._snr(chirps, self._offset[None])[0])
+        taken = float((weights * window.steady).sum())
+
+        valid, dumps = window.valid.mean(axis=0), np.arange(window.samples)
+        margin = 0.1 * bank.dwell(self.chirp) + bank.widest
+        off = np.flatnonzero(
+            (valid > 0) & ((dumps < edges[0].min() - margin) | (dumps > edges[1].max() + margin))
+        )
+        if len(off) < 3:
+            return snr
+        effect = weighted_sum(window.data, weights).sum(axis=0)
+        pieces = np.array_split(off, min(_OFF_PULSE_PIECES, len(off)))
+        steady = taken + float(np.median([effect[piece].sum() / valid[piece].sum() for piece in pieces]))
+        error = 1.25 * math.sqrt(float((weights**2).sum()) / valid[off].sum())
+        belief = max(0.0, 1 - (_STEADY_SIGMAS * error / max(abs(steady), 1e-9)) ** 4)
+        return (snr + taken - belief * steady) / math.hypot(1, belief * error)
+
+    def _objection(self) -> str | None:
+        chirps = self.chirp[None]
+        if self.chirp[1] < 0.5 * self._bank.shortest:
+            return "below the searched DMs"
+        if (
+            self._sums.coverage(chirps, *self._bank.edges(chirps, self._window.samples))[0]
+            < LEAST_COVERAGE / 2
+        ):
+            return "mostly masked or outside the recording"
+        return OUTSIDE if self._location.is_outside else None
+
+    def _cutouts(self, noise: float) -> dict[str, Cutout]:
+        dwell = max(self._bank.dwell(self.chirp), 4.0)
+        starts = self.chirp[0] + np.linspace(-1.5, 1.5, 31) * dwell
+        sweeps = self.chirp[1] + np.linspace(-1, 1, 15) * min(3 * dwell, 0.7 * self.chirp[1])
+        rows = [
+            np.column_stack([starts, np.full((len(starts), 2), (sweep, self.chirp[2]))]) for sweep in sweeps
+        ]
+        plane = (np.array([self._snr(row, self._offsets_for(row)) for row in rows]) / noise).astype(
+            np.float32
+        )
+        early, late = _outer_edges(starts)
+        times_s = self._time_s(early), self._time_s(late)
+        assert self._location.cutout is not None
+        return {
+            "sky": self._location.cutout,
+            "dm_time": Cutout(plane, times_s, _outer_edges(sweeps / self._bank.dumps_per_dm)),
+            "profile": Cutout(plane[len(plane) // 2], times_s),
+        }
+
+    def _time_s(self, position: float) -> float:
+        return float(self._view.stream.time_s(self._window.first + position - 0.5))
+
+
+def _outer_edges(centres: np.ndarray) -> tuple[float, float]:
+    half = (centres[1] - centres[0]) / 2
+    return float(centres[0] - half), float(centres[-1] + half)

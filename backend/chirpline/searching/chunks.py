@@ -1,0 +1,93 @@
+"""The frame of every search: it cuts arrival time into fixed chunks, each searched from its own window."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+from chirpline.core.block import Block
+from chirpline.core.candidate import Candidate, Findings
+from chirpline.core.stage import Stage
+from chirpline.core.stream import CandidateStream, Stream
+from chirpline.searching.history import History, Window
+
+
+@dataclass(frozen=True)
+class Chunking:
+    """All in dumps."""
+
+    length: int
+    before: int
+    after: int
+    """A chunk's window starts `before` it and ends `after` it."""
+    slack: int
+    """A chunk also reports pulses this far outside itself, so that none falls between two; the sifter
+    merges the doubles."""
+    segment: int
+    reach: int
+    """See `History`."""
+
+    @property
+    def window(self) -> int:
+        return self.before + self.length + self.after
+
+    @property
+    def held(self) -> int:
+        return self.window + (2 * self.reach + 3) * self.segment
+
+
+class ChunkedSearch(Stage):
+    """A chunk's candidates depend on its window alone. So workers can take chunks in turn, and a replay that
+    starts `history_s` early gives the same candidates."""
+
+    scaling = "share"
+
+    def plan(self, stream: Stream) -> Chunking:
+        """Derive the grids from `self.stream`, and set the cost model."""
+        raise NotImplementedError
+
+    def search(self, window: Window, length: int) -> Iterable[Candidate]:
+        """The pulses near the first `length` arrival times of the window's chunk."""
+        raise NotImplementedError
+
+    def describe(self, stream: Stream) -> CandidateStream:
+        self.stream = stream
+        self.chunking = chunking = self.plan(stream)
+        self._history = History(chunking.segment, chunking.reach)
+        self._chunk = 0
+        reach_back = chunking.length + chunking.slack + chunking.before + self._history.margin
+        self.history_s = reach_back / stream.sample_rate_hz
+        self.predicted_bytes_per_s = 0.0
+        return stream.becomes(CandidateStream)
+
+    def process(self, block: Block) -> Iterator[Findings]:
+        self._history.append(block)
+        yield from self._search_chunks(ready=self._history.end - self._history.margin - self.chunking.after)
+
+    def flush(self) -> Iterator[Findings]:
+        yield from self._search_chunks(ready=self._history.end + self.chunking.length - 1)
+        yield Findings((), math.inf)
+
+    def _search_chunks(self, ready: int) -> Iterator[Findings]:
+        """Search the chunks that end by `ready`."""
+        history, chunking = self._history, self.chunking
+        while True:
+            # Jump over a gap at once, however long it is.
+            next_data = history.next_held(self._chunk * chunking.length)
+            self._chunk = max(self._chunk, (next_data - chunking.after) // chunking.length)
+            start, end = self._chunk * chunking.length, (self._chunk + 1) * chunking.length
+            if end > ready:
+                return
+            is_mine = self._chunk % self.context.workers == self.context.worker
+            found = tuple(self._own_candidates(start, end)) if is_mine else ()
+            self._chunk += 1
+            history.forget_before(end - chunking.before)
+            yield Findings(found, self.stream.time_s(end - chunking.slack))
+
+    def _own_candidates(self, start: int, end: int) -> Iterator[Candidate]:
+        chunking = self.chunking
+        length = min(end, self._history.end) - start
+        window = self._history.window(start - chunking.before, start + length + chunking.after)
+        earliest_s = self.stream.time_s(start - chunking.slack) if start else -math.inf
+        for candidate in self.search(window, length) if window.valid.any() else ():
+            if earliest_s <= candidate.time_s < self.stream.time_s(end + chunking.slack):
+                yield candidate

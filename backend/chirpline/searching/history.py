@@ -1,0 +1,138 @@
+"""Holds recent dumps, and gives any span of them with steady signals removed and unit noise."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from chirpline.core.block import Block
+from chirpline.kernels import levels
+
+_LEAST_SHARE = 0.25  # of the fullest neighbour's data, for a segment to have a say in the levels
+
+
+@dataclass
+class Window:
+    """Dumps from `first` on, time last. Noise has the variance `valid`, and masked data is zero."""
+
+    data: np.ndarray
+    """(element, channel, part, time): complex data has two parts, real data one."""
+    valid: np.ndarray
+    """(channel, time)"""
+    first: int
+    steady: np.ndarray
+    """(element, channel, part): what was taken from an unmasked dump, on average."""
+
+    @property
+    def samples(self) -> int:
+        return self.valid.shape[1]
+
+    def decimated(self, factor: int) -> "Window":
+        """Sums of `factor` dumps, scaled so that `valid` is still the variance."""
+        if factor == 1:
+            return self
+        end = self.samples - self.samples % factor
+        data = sum(self.data[..., start:end:factor] for start in range(factor)) / np.float32(factor**0.5)
+        valid = sum(self.valid[:, start:end:factor] for start in range(factor)) / np.float32(factor)
+        return Window(np.asarray(data), np.asarray(valid), self.first // factor, self.steady)
+
+
+class _Segment:
+    def __init__(self, samples: int, elements: int, columns: int) -> None:
+        self.dumps = np.zeros((samples, elements, columns), np.float32)
+        self.valid = np.zeros((samples, columns), np.float32)
+
+    @cached_property
+    def statistics(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The mean (element, column), then the variance and weight (column). Read it only once it is whole."""
+        mean, scatter = levels.mean_and_scatter(self.dumps, self.valid)
+        weight, dumps = self.valid.sum(axis=0), np.count_nonzero(self.valid, axis=0)
+        freedom = np.maximum(dumps - 1, 1) * len(mean)
+        variance = scatter * dumps / np.maximum(weight * freedom, 1e-20)
+        # Medians of these are taken, and chi-squared's median lies below its mean.
+        return mean, np.sqrt(variance / (1 - 2 / (9 * freedom)) ** 3), weight * (dumps > 1)
+
+
+class History:
+    """Dumps in segments on a fixed grid. A segment's levels are medians over `reach` segments either side,
+    which a pulse cannot move far however bright it is."""
+
+    def __init__(self, segment_samples: int, reach: int) -> None:
+        self._length, self._reach = segment_samples, reach
+        self._segments: dict[int, _Segment] = {}
+        self._levels: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        self._shape = (0, 0, 0)
+        self.end = 0
+        """The first dump that has not come yet."""
+
+    @property
+    def margin(self) -> int:
+        """How many dumps before and after a span have a say in it."""
+        return (self._reach + 1) * self._length
+
+    def append(self, block: Block) -> None:
+        _, elements, channels = block.data.shape
+        parts = 2 if np.iscomplexobj(block.data) else 1
+        self._shape = elements, channels, parts
+        dumps = np.ascontiguousarray(block.data, np.complex64 if parts == 2 else np.float32).view(np.float32)
+        shares = np.broadcast_to(block.valid.mean(axis=1, dtype=np.float32), (block.samples, channels))
+        for index, inside, there in self._pieces(block.first_sample, block.end_sample):
+            if index not in self._segments:
+                self._segments[index] = _Segment(self._length, elements, channels * parts)
+            self._segments[index].dumps[inside] = dumps[there]
+            self._segments[index].valid[inside] = np.repeat(shares[there], parts, axis=1)
+        self.end = block.end_sample
+
+    def next_held(self, sample: int) -> int:
+        """The first dump from `sample` on whose segment is held, or the end."""
+        starts = (index * self._length for index in self._segments if (index + 1) * self._length > sample)
+        return max(sample, min(starts, default=self.end))
+
+    def forget_before(self, sample: int) -> None:
+        """Drop what no window from `sample` on can need."""
+        for held in (self._segments, self._levels):
+            for index in [index for index in held if index < sample // self._length - self._reach]:
+                del held[index]
+
+    def window(self, start: int, end: int) -> Window:
+        elements, channels, parts = self._shape
+        data = np.zeros((elements, channels * parts, end - start), np.float32)
+        valid = np.zeros((channels, end - start), np.float32)
+        steady, weight = np.zeros(data.shape[:2], np.float32), np.zeros(channels * parts, np.float32)
+        for index, inside, there in self._pieces(start, end):
+            if (segment := self._segments.get(index)) is not None:
+                mean, scale = self._levels_of(index)
+                shares = segment.valid[inside]
+                levels.normalise_and_turn(segment.dumps[inside], shares, mean, scale, data, there.start)
+                valid[:, there] = (shares * (scale > 0))[:, ::parts].T
+                steady += mean * (scale * shares.sum(axis=0))
+                weight += shares.sum(axis=0)
+        steady /= np.maximum(weight, 1e-20)
+        return Window(data.reshape(*self._shape, -1), valid, start, steady.reshape(self._shape))
+
+    def _pieces(self, start: int, end: int) -> list[tuple[int, slice, slice]]:
+        """For each segment that a span touches: its index, the part of it, and the part of the span."""
+        pieces = []
+        for index in range(start // self._length, -(-end // self._length)):
+            origin = index * self._length
+            low, high = max(start, origin), min(end, origin + self._length)
+            pieces.append((index, slice(low - origin, high - origin), slice(low - start, high - start)))
+        return pieces
+
+    def _levels_of(self, index: int) -> tuple[np.ndarray, np.ndarray]:
+        """A segment's steady mean (element, column), and the scale to unit noise (column)."""
+        if index not in self._levels:
+            near = range(index - self._reach, index + self._reach + 1)
+            statistics = [self._segments[other].statistics for other in near if other in self._segments]
+            means, sigmas, weights = (np.stack(part) for part in zip(*statistics, strict=True))
+            present = weights > _LEAST_SHARE * weights.max(axis=0)
+            sigma = levels.median_of_present(sigmas[:, None].astype(np.float32), present)[0].astype(float)
+            parts = self._shape[2]
+            sigma = np.repeat(np.sqrt((sigma.reshape(-1, parts) ** 2).mean(axis=1)), parts)
+            mean = levels.median_of_present(means, present)
+            varies = sigma > 1e-6 * abs(mean).max(axis=0)  # below that it is a constant and its rounding
+            self._levels[index] = (
+                mean,
+                np.divide(1, sigma, np.zeros_like(sigma), where=varies).astype(np.float32),
+            )
+        return self._levels[index]

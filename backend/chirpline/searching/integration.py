@@ -1,0 +1,115 @@
+"""The stages before the link: sums over short dumps, with no state."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from chirpline import resolution
+from chirpline.core.block import Block
+from chirpline.core.errors import InputError
+from chirpline.core.method import Method
+from chirpline.core.stage import Stage
+from chirpline.core.stream import Stream, VisibilityStream, VoltageStream
+from chirpline.kernels.correlate import cross_products
+
+
+class Integrator(Stage):
+    """Base of a stage that turns each `granule` samples into one dump.
+
+    A subclass gives `describe_output` and `integrate`. The option `dump_s`, if there is one, sets the dump.
+    """
+
+    scaling = "time"
+    accepts: Any = VoltageStream
+
+    def longest_dump_s(self, stream: Any) -> float:
+        return resolution.blur_s(self.context.search)
+
+    def describe_output(self, dumped: Any) -> Stream:
+        """The output stream, given the input stream at the rate of the dumps."""
+        raise NotImplementedError
+
+    def integrate(self, block: Block) -> np.ndarray:
+        """The dumps of a block, as (time, element, channel)."""
+        raise NotImplementedError
+
+    def valid_shares(self, block: Block) -> np.ndarray:
+        """Each dump's noise variance and mean, as a share of an unmasked one's: (time, channel)."""
+        others = tuple(axis for axis, name in enumerate(block.axes) if name not in ("time", "channel"))
+        return self._per_dump(block, block.valid.mean(axis=others, dtype=np.float32))
+
+    def describe(self, stream: Stream) -> Stream:
+        dump_s = getattr(self.options, "dump_s", None) or self.longest_dump_s(stream)
+        self.granule = resolution.dump_samples(stream, dump_s)
+        self.input = stream
+        self.output = self.describe_output(stream.decimated(self.granule))
+        self.summary = {"dump_s": 1 / self.output.sample_rate_hz, "channels": self.output.band.channels}
+        return self.output
+
+    def process(self, block: Block) -> Iterator[Block]:
+        dumps, valid = self.integrate(block), self.valid_shares(block)
+        if valid.shape[1] > dumps.shape[2]:
+            valid = valid.reshape(len(valid), dumps.shape[2], -1).mean(axis=2)
+        yield Block(dumps, self.output.axes, block.first_sample // self.granule, valid[:, None])
+
+    def _per_dump(self, block: Block, shares: np.ndarray) -> np.ndarray:
+        shares = np.broadcast_to(shares, (block.samples, shares.shape[1]))
+        return shares.reshape(-1, self.granule, shares.shape[1]).mean(axis=1, dtype=np.float32)
+
+
+class PairIntegrator(Integrator):
+    """An integrator whose dumps are sums over pairs of antennas."""
+
+    def describe(self, stream: Stream) -> Stream:
+        if stream.array is None or stream.array.antennas < 2:
+            raise InputError(
+                f"{self.context.method or 'This method'} needs at least two antennas. Add more, or write one "
+                "antenna's spectra as a filterbank file for `chirpline search`."
+            )
+        return super().describe(stream)
+
+    def valid_shares(self, block: Block) -> np.ndarray:
+        antennas = len(block.data)
+        valid = np.broadcast_to(block.valid[..., 0], (antennas, *block.valid.shape[1:4])).astype(np.float32)
+        pairs = (valid.sum(axis=0) ** 2 - (valid**2).sum(axis=0)).mean(axis=-1) / (antennas * (antennas - 1))
+        if "pair_weight" not in block.extras:
+            return self._per_dump(block, pairs)
+        weights = block.extras["pair_weight"]
+        cell = block.samples // len(weights)
+        piece = np.gcd(cell, self.granule)  # within a piece, neither the dump nor the weights change
+        pairs = np.broadcast_to(pairs, (block.samples, pairs.shape[1])).reshape(-1, piece, pairs.shape[1])
+        shares = pairs.mean(axis=1) * np.repeat(weights, cell // piece, axis=0)
+        return shares.reshape(-1, self.granule // piece, shares.shape[1]).mean(axis=1)
+
+
+class Correlator(PairIntegrator):
+    """Voltages in; the cross products of every channel, or of `subbands()` equal parts of the band, out."""
+
+    def subbands(self, stream: Stream) -> int:
+        return stream.band.channels
+
+    def describe_output(self, dumped: VoltageStream) -> VisibilityStream:
+        band = replace(dumped.band, channels=self.subbands(dumped))
+        antennas = dumped.array.antennas
+        self._baselines = antennas * (antennas - 1) // 2
+        samples_per_s = self.input.sample_rate_hz * dumped.band.channels * dumped.polarisations
+        self.predicted_operations_per_s = self._baselines * samples_per_s
+        self.predicted_bytes_per_s = (8 * self._baselines + 4) * band.channels * dumped.sample_rate_hz
+        return dumped.becomes(VisibilityStream, band=band)
+
+    def integrate(self, block: Block) -> np.ndarray:
+        channels = self.output.band.channels
+        dumps = self.context.empty((block.samples // self.granule, self._baselines, channels), np.complex64)
+        cross_products(block.data, self.granule, self.input.band.channels // channels, dumps)
+        self.operations += self._baselines * block.data[0].size / 2
+        return dumps
+
+
+class PairMethod(Method):
+    """A method that sums over pairs of antennas, and so lacks the share of a beam that each has with itself."""
+
+    @classmethod
+    def snr_share(cls, search: Any, dm: float, width_s: float) -> float:
+        return (1 - 1 / search.stream.array.antennas) ** 0.5 * search.snr_share(dm, width_s)

@@ -1,0 +1,246 @@
+"""Tree dedispersion and boxcars on every pixel's dynamic spectrum."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pydantic import Field as Key
+
+from chirpline import dispersion, resolution
+from chirpline.core.candidate import Candidate
+from chirpline.core.errors import InputError
+from chirpline.core.options import Options
+from chirpline.core.stream import SpectrumStream, Stream
+from chirpline.kernels.tree import Peaks, Tree
+from chirpline.searching.chunks import ChunkedSearch, Chunking
+from chirpline.searching.history import Window
+from chirpline.searching.track_fit import LEAST_COVERAGE, Track
+from chirpline.searching.track_measure import TrackMeasurer, Trigger
+from chirpline.searching.views import BeamView, Field, View
+
+_SHORTEST_CHUNK = 192
+_TRIAL_TIMES_AT_ONCE = 4 << 20
+_MOST_TREE_ROWS = 3e7
+_BOXCAR_SHARE = 0.94  # of a matched filter's S/N, on a Gaussian pulse
+
+
+class TreeOptions(Options):
+    dump_s: float | None = Key(None, gt=0)
+    """Longest time between dumps, which is also the step in time and in the sweep. Derived by default."""
+
+
+class ImagingTreeOptions(TreeOptions):
+    pixel_oversampling: float | None = Key(None, ge=0.5, le=8)
+    """Pixels across the field, as a multiple of the number that `search.snr_loss` asks for."""
+
+
+@dataclass(frozen=True)
+class Tier:
+    """A range of sweeps, searched on sums of `factor` dumps. Where smearing within a channel is wide, finer
+    steps in time and DM would add only cost. Sweeps, widths and times are in those sums."""
+
+    factor: int
+    first_sweep: int
+    last_sweep: int
+    widths: tuple[int, ...]
+    fractions: np.ndarray
+
+    @property
+    def trials(self) -> int:
+        return self.last_sweep - self.first_sweep + 1
+
+    @property
+    def times_at_once(self) -> int:
+        return max(_TRIAL_TIMES_AT_ONCE // self.trials, 4 * self.widths[-1], 1024)
+
+    @cached_property
+    def tree(self) -> Tree:
+        return Tree(self.fractions, self.first_sweep, self.last_sweep)
+
+    def spans(self, times: int) -> Iterator[tuple[int, int]]:
+        """The first time, and the number of dedispersed samples, of each pass over `times` boxcar starts."""
+        for first in range(0, times, self.times_at_once):
+            yield first, min(self.times_at_once, times - first) + self.widths[-1] - 1
+
+
+class TreeSearch(ChunkedSearch):
+    """Spectra of one wide beam, or of tied-array beams on the field's pixels, in; findings out.
+
+    A subclass that makes its pixels after the link overrides `make_view` and the three methods about pixels.
+    """
+
+    accepts: Any = SpectrumStream
+
+    def make_view(self, stream: Any) -> View:
+        return BeamView(stream, self.searched_field(stream)) if stream.tied else View(stream)
+
+    def searched_field(self, stream: Stream) -> Field:
+        return Field.searched(stream, self.context.search, getattr(self.options, "pixel_oversampling", None))
+
+    def pixel_spectra(
+        self, dumps: np.ndarray, starts: np.ndarray, stops: np.ndarray
+    ) -> Iterable[tuple[Any, np.ndarray]]:
+        """Batches of pixel numbers, each with their spectra (pixel, channel, time).
+
+        `dumps` is (element, channel, part, time). Only the times from `starts` to `stops` of a channel are read.
+        """
+        return [(range(len(dumps)), dumps[:, :, 0])]
+
+    def pixel_sigma(self) -> float:
+        """The noise of one unmasked sample of those spectra."""
+        return 1.0
+
+    def imaging_cost(self, window_samples: int) -> tuple[int, float, int]:
+        """Real numbers in a channel's dump; operations to image them; bytes of working memory."""
+        return self.pixels, 0.0, 0
+
+    def snr_share(self, dm: float, width_s: float) -> float:
+        """The expected share of a matched filter's S/N on the same beam."""
+        band = self.stream.band
+        blur_s2 = (
+            self.stream.sample_rate_hz**-2
+            + dispersion.smear_s(dm, band.centre_hz, band.channel_width_hz) ** 2
+        )
+        return _BOXCAR_SHARE * (1 + blur_s2 / 12 / (width_s / resolution.FWHM_SIGMAS) ** 2) ** -0.25
+
+    def plan(self, stream: Stream) -> Chunking:
+        self.view = self.make_view(stream)
+        self.pixels = self.view.field.about_count if self.view.field else 1
+        delays_s = dispersion.delay_s(1.0, stream.band.frequencies_hz, stream.top_hz)
+        self._fractions = np.maximum(delays_s / dispersion.sweep_s(1.0, stream), 0)
+        self._tiers = tiers = list(self._plan_tiers())
+        unit = tiers[-1].factor
+        widest = max(tier.widths[-1] * tier.factor for tier in tiers)
+        longest = tiers[-1].last_sweep * unit
+        length = max(
+            _SHORTEST_CHUNK, 2 * (longest - tiers[0].first_sweep * tiers[0].factor), longest // 2, 8 * widest
+        )
+        chunking = Chunking(
+            length=-(-length // unit) * unit,
+            before=-(-4 * widest // unit) * unit,
+            after=longest + 4 * widest + 2 * unit,
+            slack=2 * widest,
+            segment=max(6 * widest, 32 if self.view.field else 128),
+            reach=3,
+        )
+        self._predict(chunking)
+        return chunking
+
+    def search(self, window: Window, length: int) -> Iterator[Candidate]:
+        self.view.turn_to(self.stream.time_s(window.first + window.samples / 2))
+        self.operations += window.data.size
+        triggers: list[Trigger] = []
+        coarse, factor = window, 1
+        for tier in self._tiers:
+            coarse, factor = coarse.decimated(tier.factor // factor), tier.factor
+            for first, samples in tier.spans(-(-length // factor)):
+                triggers += self._triggers(tier, coarse, self.chunking.before // factor + first, samples)
+        measurer = TrackMeasurer(window, self.view, self.context.search, self._fractions)
+        yield from measurer.candidates(triggers)
+        self.counters["measuring_operations"] += int(measurer.operations)
+
+    def _plan_tiers(self) -> Iterator[Tier]:
+        stream, search = self.stream, self.context.search
+        dumps_per_dm = dispersion.sweep_s(1.0, stream) * stream.sample_rate_hz
+        smear_per_sweep = dispersion.smear_s(
+            1.0, stream.band.centre_hz, stream.band.channel_width_hz
+        ) / dispersion.sweep_s(1.0, stream)
+        first, last, factor = search.dm_min * dumps_per_dm, search.dm_max * dumps_per_dm, 1
+        while True:
+            # Halve the resolution once a pulse's smear alone fills one and a half of the coarser samples.
+            end = min(last, max(3 / smear_per_sweep, 64) * factor)
+            if first <= end:
+                widest = max(search.max_width_s * stream.sample_rate_hz, end * smear_per_sweep) / factor
+                widths = tuple(1 << level for level in range(max(0, round(math.log2(widest))) + 1))
+                tier = Tier(
+                    factor, math.floor(first / factor), math.ceil(end / factor), widths, self._fractions
+                )
+                if tier.trials * math.log2(2 * stream.band.channels) > _MOST_TREE_ROWS:
+                    raise InputError(
+                        f"The search needs {tier.trials} DM trials, too many for any machine's memory. Raise "
+                        "search.min_width_s or lower search.dm_max."
+                    )
+                yield tier
+                first = end
+            if end == last:
+                return
+            factor *= 2
+
+    def _predict(self, chunking: Chunking) -> None:
+        channels = self.stream.band.channels
+        numbers, image_operations, imaging_bytes = self.imaging_cost(chunking.window)
+        operations = float(numbers * channels * chunking.window)
+        for tier in self._tiers:
+            levels = len(tier.widths) - 1
+            for _, samples in tier.spans(chunking.length // tier.factor):
+                # Within a pass, a channel is needed for as long as the tier's sweeps spread out in it.
+                spread = tier.trials * self._fractions.mean()
+                operations += image_operations * channels * (samples + spread)
+                operations += self.pixels * (
+                    tier.tree.additions * (samples + spread / 2) + tier.trials * levels * samples
+                )
+        self.predicted_operations_per_s = operations * self.stream.sample_rate_hz / chunking.length
+        peaks = max(
+            tier.trials * min(tier.times_at_once, chunking.length) * (32 + 4 * len(tier.widths))
+            for tier in self._tiers
+        )
+        dumps = chunking.held + chunking.window * (1 if len(self._tiers) == 1 else 2)
+        self.memory_bytes = (
+            4 * channels * ((numbers + 2) * dumps + 16 * chunking.window) + peaks + imaging_bytes
+        )
+        self.summary = {"dm_trials": sum(tier.trials for tier in self._tiers), "pixels": self.pixels}
+
+    def _triggers(self, tier: Tier, window: Window, first: int, samples: int) -> Iterator[Trigger]:
+        """The local peaks of S/N over DM and time, each with its best pixel and width."""
+        tree = tier.tree
+        span = slice(first, first + samples + int(tree.last_shift.max()))
+        valid = window.valid[:, span]
+        if not (present := np.flatnonzero(valid.any(axis=0))).size:
+            return
+        peaks = Peaks(
+            tier.widths, self._scales(tier, valid, samples), resolution.trigger_snr(self.context.search)
+        )
+        stops = np.minimum(samples + tree.last_shift, present[-1] + 1)
+        numbers: list[int] = []
+        for pixels, spectra in self.pixel_spectra(
+            window.data[..., span], np.minimum(tree.first_shift, stops), stops
+        ):
+            self.operations += tree.search(spectra, samples, len(numbers), peaks, self.pixel_sigma())
+            numbers += pixels
+        for trial, time in zip(*_local_maxima(peaks.snr), strict=True):
+            width = tier.widths[peaks.width_index[trial, time]]
+            track = Track(
+                *(tier.factor * np.array([first + time + width / 2, tier.first_sweep + trial, width]))
+            )
+            field = self.view.field
+            offset = field.offsets[numbers[peaks.pixel[trial, time]]] if field else np.zeros(2)
+            yield Trigger(float(peaks.snr[trial, time]), track, offset)
+
+    def _scales(self, tier: Tier, valid: np.ndarray, samples: int) -> np.ndarray:
+        """One over the noise of every boxcar (width, trial, time). The mask goes through the same tree as the
+        data, so that masked samples bias nothing."""
+        widths, full = np.array(tier.widths, np.float32), valid.sum(axis=0).max()
+        shape = len(widths), tier.trials, samples - tier.widths[-1] + 1
+        if (valid == valid[:, :1]).all():
+            return np.broadcast_to(((widths * full) ** -0.5 / self.pixel_sigma())[:, None, None], shape)
+        scales, variance = np.zeros(shape, np.float32), tier.tree.transform(valid, samples)
+        for scale, width in zip(scales, tier.widths, strict=True):
+            part = variance[:, : shape[2]]
+            np.divide(
+                1 / self.pixel_sigma(), np.sqrt(part), scale, where=part >= LEAST_COVERAGE * full * width
+            )
+            variance = variance[:, :-width] + variance[:, width:]
+        return scales
+
+
+def _local_maxima(plane: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    rows, columns = np.nonzero(plane)
+    for down in (-1, 0, 1):
+        for right in (-1, 0, 1):
+            beside = np.clip(rows + down, 0, len(plane) - 1), np.clip(columns + right, 0, plane.shape[1] - 1)
+            keep = plane[rows, columns] >= plane[beside]
+            rows, columns = rows[keep], columns[keep]
+    return rows, columns

@@ -1,0 +1,204 @@
+"""How the elements of a stream see the sky: as baselines, as tied-array beams, or as one wide beam.
+
+A view works on spectra (element, channel, part) that were summed along a pulse's track and scaled so that
+`(weights(offset) * spectra).sum()` is the S/N at that offset.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from chirpline import resolution, sky
+from chirpline.core.options import SearchOptions
+from chirpline.core.stream import Stream
+from chirpline.searching.lag_table import LagTable
+
+_WIDER_FIELD = 4.0  # times the searched radius: how far out a pulse's true source is looked for
+_WIDER_FIELD_LOOKUPS = 1e8
+_NEIGHBOUR_BEAMS = 28
+
+
+@dataclass(frozen=True)
+class Field:
+    """Trial directions on a square lattice."""
+
+    radius: float
+    size: float
+    """Both in direction cosines."""
+
+    @classmethod
+    def searched(cls, stream: Stream, search: SearchOptions, oversampling: float | None = None) -> "Field":
+        return cls(
+            sky.field_radius(stream, search), resolution.pixel_size(stream, search, oversampling or 1.0)
+        )
+
+    @property
+    def about_count(self) -> int:
+        return resolution.pixel_count(self.radius, self.size)
+
+    @property
+    def chord(self) -> float:
+        """The length of the largest difference between a pixel's unit vector and the pointing's."""
+        return 2 * math.sin(math.asin(min(self.radius + self.size, 1)) / 2)
+
+    @cached_property
+    def lattice(self) -> np.ndarray:
+        return resolution.field_pixels(self.radius, self.size)
+
+    @cached_property
+    def offsets(self) -> np.ndarray:
+        return self.lattice * self.size
+
+    @cached_property
+    def vectors(self) -> np.ndarray:
+        """(3, pixel): each direction less the pointing."""
+        return np.ascontiguousarray(sky.with_depth(self.offsets).T)
+
+
+class View:
+    """One wide beam, which tells nothing of position. The others build on it."""
+
+    field: Field | None = None
+    wider: Field | None = None
+    """A field that reaches beyond the searched one, if the view can see there."""
+
+    def __init__(self, stream: Stream) -> None:
+        self.stream = stream
+        self.frequencies_hz = stream.band.frequencies_hz
+        self.baselines_s = np.zeros((0, 3))
+
+    def turn_to(self, time_s: float) -> None:
+        """Follow the Earth's rotation."""
+        if self.field is not None:
+            self.baselines_s = sky.baselines_s(self.stream, time_s)
+
+    def weights(self, offset: np.ndarray) -> np.ndarray:
+        """Forms a beam of unit noise in each channel."""
+        return np.ones((1, len(self.frequencies_hz), 1), np.float32)
+
+    def response(self, offset: np.ndarray) -> np.ndarray:
+        """The spectra of a source that has amplitude 1 in its own beam."""
+        return self.weights(offset)
+
+    def image(self, spectra: np.ndarray, field: Field) -> np.ndarray:
+        raise NotImplementedError
+
+    def climb(self, spectra: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        """The top of the peak that `offset` is on."""
+        return offset
+
+
+class BaselineView(View):
+    """Visibilities at the given frequencies, by default the channels'."""
+
+    field: Field
+
+    def __init__(self, stream: Stream, field: Field, frequencies_hz: np.ndarray | None = None) -> None:
+        super().__init__(stream)
+        assert stream.array is not None
+        self.field = field
+        if frequencies_hz is not None:
+            self.frequencies_hz = frequencies_hz
+        self.lengths_s = np.linalg.norm(stream.array.baselines_m, axis=1) / sky.LIGHT_M_PER_S
+        affordable = math.sqrt(_WIDER_FIELD_LOOKUPS / (field.about_count * len(self.lengths_s)))
+        radius = field.radius * min(max(affordable, 1.5), _WIDER_FIELD)
+        self.wider = Field(max(field.radius, min(radius, 0.97)), field.size)
+        # Channels whose phases differ little anywhere in the wider field are imaged as one.
+        channels = len(self.frequencies_hz)
+        turns = self.lengths_s.max() * self.wider.chord * stream.band.width_hz
+        self._groups = np.linspace(0, channels, min(channels, math.ceil(4 * turns) + 1), False).astype(int)
+        self._group_hz = np.add.reduceat(self.frequencies_hz, self._groups) / np.diff(
+            [*self._groups, channels]
+        )
+        self.table = LagTable(self._group_hz, self.lengths_s * self.wider.chord)
+
+    def weights(self, offset: np.ndarray) -> np.ndarray:
+        return self._phasors(offset)[..., None].view(np.float32)
+
+    def image(self, spectra: np.ndarray, field: Field) -> np.ndarray:
+        grouped = np.add.reduceat(spectra, self._groups, axis=1) / math.sqrt(len(spectra))
+        return self.table.image(grouped, self.baselines_s, field.vectors)
+
+    def climb(self, spectra: np.ndarray, offset: np.ndarray, steps: int = 4) -> np.ndarray:
+        """Gauss-Newton steps towards a point source."""
+        visibilities, radians = spectra[..., 0] + 1j * spectra[..., 1], math.tau * self.frequencies_hz
+        for _ in range(steps):
+            turned = visibilities * self._phasors(offset).conj()
+            depth = max(1 + sky.with_depth(offset)[2], 0.05)
+            slopes_s = self.baselines_s[:, :2] - np.outer(self.baselines_s[:, 2], offset / depth)
+            snr, gradient = max(float(turned.real.sum()), 1.0), (turned.imag @ radians) @ slopes_s
+            curvature = snr * np.mean(radians**2) * (slopes_s.T @ slopes_s) / len(slopes_s)
+            # The damping holds a line of antennas still along the direction that it cannot resolve.
+            step = np.linalg.solve(curvature + np.eye(2) * (1e-4 * curvature.trace() + 1e-12), gradient)
+            step /= max(1.0, float(np.hypot(*step)) / (0.6 * self.field.size))
+            offset = offset + step if np.hypot(*(offset + step)) < 1 else offset
+        return offset
+
+    def _phasors(self, offset: np.ndarray) -> np.ndarray:
+        """A source's visibilities (baseline, frequency), of unit length at each frequency."""
+        turns = np.outer(self.baselines_s @ sky.with_depth(offset), self.frequencies_hz)
+        angles = (math.tau * (turns - np.rint(turns))).astype(np.float32)
+        parts = np.stack([np.cos(angles), np.sin(angles)], axis=-1) / np.float32(math.sqrt(len(turns)))
+        return parts.view(np.complex64)[..., 0]
+
+
+class BeamView(View):
+    """Tied-array beams on the field's pixels, less the incoherent sum.
+
+    The beams oversample the fringes, and their covariance is the array's point response. So the best linear
+    estimate from a few neighbours gives a beam in any direction between them, almost without loss.
+    """
+
+    field: Field
+
+    def __init__(self, stream: Stream, field: Field) -> None:
+        super().__init__(stream)
+        self.field = field
+        self._some_hz = stream.band.bottom_hz + stream.band.width_hz * (np.arange(8) + 0.5) / 8
+
+    def weights(self, offset: np.ndarray) -> np.ndarray:
+        near, shares = self._interpolation(offset, offset[None])
+        weights = np.zeros((len(self.field.offsets), len(self.frequencies_hz), 1), np.float32)
+        weights[near] = shares[:, :, None]
+        return weights
+
+    def response(self, offset: np.ndarray) -> np.ndarray:
+        response = self._covariance(self.field.offsets, offset[None], self.frequencies_hz)[:, 0, :, None]
+        return response / np.maximum((response * self.weights(offset)).sum(axis=0), 0.1)
+
+    def image(self, spectra: np.ndarray, field: Field) -> np.ndarray:
+        return spectra.sum(axis=(1, 2))
+
+    def climb(self, spectra: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        image, line = self.image(spectra, self.field), np.linspace(-1, 1, 7)
+        square = np.stack(np.meshgrid(line, line), axis=-1).reshape(-1, 2)
+        for reach in (0.75, 0.2):
+            trials = offset + square * reach * self.field.size
+            near, shares = self._interpolation(offset, trials)
+            offset = trials[np.argmax(image[near] @ shares)]
+        return offset
+
+    def _interpolation(self, centre: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The beams near `centre`, and their weights (beam, offset) for beams of unit noise at `offsets`."""
+        near = np.argsort(np.hypot(*(self.field.offsets - centre).T), kind="stable")[:_NEIGHBOUR_BEAMS]
+        beams = self.field.offsets[near]
+        covariance = self._covariance(beams, np.concatenate([beams, offsets]), self._some_hz).mean(axis=-1)
+        among, towards = np.split(covariance.astype(float), [len(near)], axis=1)
+        shares = np.linalg.solve(among + 1e-3 * np.eye(len(near)), towards)
+        return near, shares / np.sqrt(np.maximum((shares * (among @ shares)).sum(axis=0), 1e-6))
+
+    def _covariance(self, first: np.ndarray, second: np.ndarray, frequencies_hz: np.ndarray) -> np.ndarray:
+        """(first, second, frequency)"""
+        assert self.stream.array is not None
+        antennas = self.stream.array.antennas
+        # The first baselines all start at antenna 0, so they give every antenna's place.
+        places_s = np.concatenate([np.zeros((1, 3)), self.baselines_s[: antennas - 1]])
+        delays_s = (sky.with_depth(first)[:, None] - sky.with_depth(second)) @ places_s.T
+        radians = (math.tau * frequencies_hz).astype(np.float32)
+        real = imaginary = np.zeros((), np.float32)
+        for antenna in range(antennas):
+            angles = delays_s[..., antenna, None].astype(np.float32) * radians
+            real, imaginary = real + np.cos(angles), imaginary + np.sin(angles)
+        return (real**2 + imaginary**2 - antennas) / np.float32(antennas * (antennas - 1))

@@ -1,0 +1,128 @@
+"""Splits aligned voltages into channels, equalises and calibrates them, and phases them to the pointing."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+import chirpline
+from chirpline import Block, Conditioner, VoltageStream
+from chirpline.kernels.channelise import channelise, subband_power
+from chirpline_plugins.conditioning import bursts
+from chirpline_plugins.conditioning.cells import Cells
+
+NOISE_COUNTS = 12.0  # rms of each real part: rounding adds 0.06%, and a pulse has ten sigma of headroom
+_BIN_SAMPLES = 2048
+
+
+class Channelise(Conditioner):
+    """Voltages with the survey's extras in; voltages of equal noise power out.
+
+    The mask covers what varies in time. The extra `pair_weight` (cell, channel) covers what varies in
+    frequency: the noise variance of a product of two unmasked antennas, 1 where no carrier was faded out.
+    """
+
+    name = "channelise"
+    scaling = "time"
+
+    def describe(self, stream: VoltageStream) -> VoltageStream:
+        self._cells = cells = Cells(stream, self.context)
+        band = replace(stream.band, channels=stream.band.channels * cells.split)
+        self._output = replace(stream.decimated(cells.split), band=band)
+        self._baseband_hz = band.frequencies_hz - np.repeat(stream.band.frequencies_hz, cells.split)
+        self._phasors: tuple[int, np.ndarray] | None = None
+        per_spectrum = band.channels * stream.polarisations
+        self._bin_spectra = min(cells.spectra, 1 << max(0, (_BIN_SAMPLES // per_spectrum).bit_length() - 1))
+        self._excise = self.context.conditioning.excise and band.channels >= bursts.SUBBANDS
+        self._ripple = bursts.allowed_ripple(stream, self.context.search)
+        self._sample_operations = 2 + math.log2(cells.split) / 2 + self._excise
+        self.granule = cells.samples
+        self.predicted_bytes_per_s = math.prod(stream.shape(1)) * stream.sample_rate_hz
+        self.predicted_operations_per_s = self._sample_operations * self.predicted_bytes_per_s / 2
+        self.summary = {"channels": band.channels}
+        return self._output
+
+    def process(self, block: Block) -> Iterator[Block]:
+        cells, split = self._cells, self._cells.split
+        data = self.context.empty(self._output.shape(block.samples // split), np.int8)
+        amplitudes, settings = block.extras["amplitude"], block.extras["setting"]
+        weights, key = None, None
+        for cell, setting in enumerate(settings.tolist()):
+            start = cell * cells.samples
+            if key != (key := (setting, cells.epoch(block.first_sample + start))):
+                weights = amplitudes[setting] * self._phasors_at(block.first_sample + start)
+            target = data[:, cell * cells.spectra : (cell + 1) * cells.spectra]
+            channelise(block.data[:, start : start + cells.samples], split, weights, target)
+        self.operations += self._sample_operations * data.size / 2
+
+        powers = amplitudes**2 * block.extras["level"] * (self._phasors_at(block.first_sample) != 0)
+        alive = powers.any(axis=(2, 3))
+        valid = (
+            self._spectrum_shares(block)
+            * np.repeat(alive[settings].T, cells.spectra, axis=1)[..., None, None]
+        )
+        if self._excise:
+            masked = self._find_bursts(data, powers, settings, valid)
+            data[masked] = 0
+            valid[masked] = 0
+            self.counters["burst_spectra_masked"] += int(masked.sum())
+        extras = {"pair_weight": _pair_weights(np.minimum(powers, 2), alive)[settings]}
+        yield Block(data, block.axes, block.first_sample // split, valid[..., None], extras)
+
+    def _phasors_at(self, sample: int) -> np.ndarray:
+        """Undoes the geometric phase, the signal path and the whole-sample shift, and sets the scale."""
+        cells, frequencies_hz = self._cells, self._output.band.frequencies_hz
+        if self._phasors is None or self._phasors[0] != cells.epoch(sample):
+            shifts_s = cells.shifts(sample) / cells.stream.sample_rate_hz
+            turns = np.outer(cells.leads_s(sample), frequencies_hz) - np.outer(shifts_s, self._baseband_hz)
+            response = np.exp(2j * np.pi * turns)[..., None] * cells.stream.array.calibration.response(
+                frequencies_hz
+            )
+            phasors = NOISE_COUNTS * math.sqrt(2) * response.conj() / np.maximum(abs(response), 1e-30)
+            self._phasors = cells.epoch(sample), phasors.astype(np.complex64)
+        return self._phasors[1]
+
+    def _spectrum_shares(self, block: Block) -> np.ndarray:
+        """The valid share of each spectrum's samples, broadcastable to (antenna, time, channel, polarisation)."""
+        valid, split = block.valid[..., 0], self._cells.split
+        if valid.shape[1] > 1:
+            valid = valid.reshape(len(valid), -1, split, *valid.shape[2:]).mean(axis=2, dtype=np.float32)
+        return (np.repeat(valid, split, axis=2) if valid.shape[2] > 1 else valid).astype(np.float32)
+
+    def _find_bursts(
+        self, data: np.ndarray, powers: np.ndarray, settings: np.ndarray, valid: np.ndarray
+    ) -> np.ndarray:
+        """Which (antenna, spectrum) hold an undispersed burst."""
+        antennas, _, channels, polarisations, _ = data.shape
+        width = channels // bursts.SUBBANDS
+        by_subband = powers[:, :, : width * bursts.SUBBANDS].reshape(
+            len(powers), antennas, bursts.SUBBANDS, -1
+        )
+        expected = (
+            by_subband.sum(axis=-1)[settings].swapaxes(0, 1)[:, :, None]
+            * self._bin_spectra
+            * 2
+            * NOISE_COUNTS**2
+        )
+        shape = antennas, len(settings), self._cells.spectra // self._bin_spectra
+        power = subband_power(data, self._bin_spectra, bursts.SUBBANDS).reshape(*shape, bursts.SUBBANDS)
+        # An empty sub-band says nothing, so it goes along with the rest.
+        overall = power.sum(axis=-1, keepdims=True) / np.maximum(expected.sum(axis=-1, keepdims=True), 1)
+        ratio = np.where(expected > 0, power / np.maximum(expected, 1), overall)
+        usable = valid.reshape(*shape, -1).min(axis=-1) > 0.99
+        masked = bursts.find_bursts(ratio, usable, self._bin_spectra * width * polarisations, self._ripple)
+        return np.repeat(masked.reshape(antennas, -1), self._bin_spectra, axis=1)
+
+
+def _pair_weights(powers: np.ndarray, alive: np.ndarray) -> np.ndarray:
+    """(setting, channel) from the noise powers (setting, antenna, channel, polarisation)."""
+    powers = np.where(powers > 0.5, 1, powers)  # the scatter of the levels is no loss of data
+    pairs = (powers.sum(axis=1) ** 2 - (powers**2).sum(axis=1)).mean(axis=-1)
+    antennas = alive.sum(axis=1, keepdims=True)
+    return (pairs / np.maximum(antennas * (antennas - 1), 1)).astype(np.float32)
+
+
+@chirpline.hookimpl
+def chirpline_plugins() -> list[type]:
+    return [Channelise]

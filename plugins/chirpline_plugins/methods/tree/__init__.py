@@ -1,0 +1,18 @@
+"""Tree dedispersion of one beam's spectra, as filterbank and PSRFITS files hold them."""
+
+import chirpline
+from chirpline.searching import TreeOptions
+from chirpline_plugins.methods.tree.integrate import Integrate
+from chirpline_plugins.methods.tree.search import Search
+
+
+class Tree(chirpline.Method):
+    name = "tree"
+    Options = TreeOptions
+    integrate = Integrate
+    search = Search
+
+
+@chirpline.hookimpl
+def chirpline_plugins() -> list[type]:
+    return [Tree]
