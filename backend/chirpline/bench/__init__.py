@@ -1,7 +1,7 @@
 """Benchmarks: each part beside its peer, in one run on one core.
 
-A suite is a module here with `def measure() -> Iterator[Result]`. Suites run in a process of their own, because
-BLAS reads its settings once, as it loads, and the peers must meet it at its best.
+A suite is a module here with `def measure() -> Iterator[Result]`. Suites run in a process of their own,
+because BLAS reads its settings once, as it loads, and the peers must meet it at its best.
 """
 
 import importlib

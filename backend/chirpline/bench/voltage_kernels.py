@@ -41,7 +41,7 @@ def _voltages(antennas: int, samples: int, channels: int) -> np.ndarray:
 
 
 def _peaks() -> Iterator[Result]:
-    """A complex multiply-add is four real ones. 8-bit dot products, where a CPU has them, double the int16 peak."""
+    """A complex multiply-add is four real ones. 8-bit dot products, if any, double the int16 peak."""
     integers, floats = np.ones(4 * _WIDE, np.int32), np.zeros(4 * _WIDE, np.float32)
     integer_s, float_s = best_seconds(lambda: _integer_peak(integers), lambda: _float_peak(floats))
     lanes = _PEAK_STEPS * 4 * _WIDE / 1e9
@@ -75,7 +75,7 @@ def _float_peak(memory: Any) -> None:
 def _cross_products(
     antennas: int, channels: int, samples_per_dump: int, groups: int, target: float
 ) -> Result:
-    """The peer converts one dump at a time, in cache. Its data is put in its own order beforehand, for nothing."""
+    """The peer converts one dump at a time, in cache. Its data is reordered beforehand, for nothing."""
     voltages = _voltages(antennas, _BLOCK_SAMPLES // channels, channels)
     dumps, baselines = voltages.shape[1] // samples_per_dump, antennas * (antennas - 1) // 2
     out = np.empty((dumps, baselines, groups), np.complex64)
@@ -117,7 +117,7 @@ def _subband_power(antennas: int = 16, channels: int = 256) -> Result:
 
 
 def _beams(antennas: int, beams: int, samples_per_dump: int, target: float | None = None) -> Result:
-    """The peer is one channel's real matrix product on stacked parts, in cache, with no conversion or detection."""
+    """The peer is one channel's real product of stacked parts, in cache: no conversion or detection."""
     samples, channels = 128, 32
     voltages = _voltages(antennas, samples, channels)
     weights = prepare(np.exp(2j * np.pi * np.random.default_rng(0).random((channels, antennas, beams))))

@@ -1,8 +1,9 @@
 """An FFT of LANES series at once, one to a lane, whose channels tile the band exactly.
 
 Channel k of N is the polynomial of the samples at z = exp(-2 pi i ((k + 1/2) / N - 1/2)). A pass splits the
-polynomial's remainder modulo z**n - c into those modulo the four (or two) factors, so a whole block shares its
-twiddles and the half-channel shift costs nothing. Blocks are taken depth first, which suits every cache size.
+polynomial's remainder modulo z**n - c into those modulo the four (or two) factors, so a whole block shares
+its twiddles and the half-channel shift costs nothing. Blocks are taken depth first, which suits every cache
+size.
 """
 
 from functools import lru_cache

@@ -1,8 +1,9 @@
 """Vectors that numba keeps in registers, and their operations, as LLVM IR.
 
-The IR is generic, so LLVM picks the instructions of whichever CPU it compiles for; only `dot_quads` names one,
-where the CPU has it. A vector may be wider than a register, and then takes several. Memory is reached through
-bare pointers, with offsets in elements and no bounds checks: a kernel's Python wrapper checks the shapes.
+The IR is generic, so LLVM picks the instructions of whichever CPU it compiles for; only `dot_quads` names
+one, where the CPU has it. A vector may be wider than a register, and then takes several. Memory is reached
+through bare pointers, with offsets in elements and no bounds checks: a kernel's Python wrapper checks the
+shapes.
 
 numba's cache does not see this file. After editing it, delete `kernels/__pycache__`.
 """
@@ -43,9 +44,9 @@ class _VectorModel(models.PrimitiveModel):
 
 
 def _operation(define: Callable[..., Any]) -> Any:
-    """An intrinsic from `define(*argument types) -> (result type, emit(builder, result IR type, *values))`."""
+    """An intrinsic from `define(*types) -> (result type, emit(builder, result IR type, *values))`."""
 
-    def typer(_: Any, arguments: Any) -> Any:
+    def typer(_: Any, *arguments: Any) -> Any:
         try:
             result, emit = define(*arguments)
         except _NotLiteralError:
@@ -57,11 +58,8 @@ def _operation(define: Callable[..., Any]) -> Any:
 
         return result(types.StarArgTuple(arguments)), generate
 
-    def variadic(context: Any, *arguments: Any) -> Any:
-        return typer(context, arguments)
-
-    variadic.__name__, variadic.__doc__ = define.__name__, define.__doc__
-    return intrinsic(prefer_literal=True)(variadic)
+    typer.__name__, typer.__doc__ = define.__name__, define.__doc__
+    return intrinsic(prefer_literal=True)(typer)
 
 
 class _NotLiteralError(Exception):
@@ -134,7 +132,7 @@ _define_operator(operator.rshift, "ashr", None)
 
 @intrinsic
 def pointer(_: Any, array: Any, dtype: Any) -> Any:
-    """The start of an array's data, as elements of `dtype`. The caller of the kernel keeps the array alive."""
+    """The start of an array's data, as elements of `dtype`. The kernel's caller keeps the array alive."""
     result = types.CPointer(dtype.dtype)
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
@@ -262,7 +260,7 @@ def total(vector: Any) -> Any:
 def transpose(
     source: Any, start: Any, stride: Any, target: Any, target_start: Any, target_stride: Any
 ) -> Any:
-    """Copy a square of LANES x LANES 32-bit words, turned. Starts and strides count each pointer's elements."""
+    """Copy a square of LANES x LANES 32-bit words, turned. Strides count each pointer's elements."""
 
     def emit(builder: Any, out: Any, *values: Any) -> Any:
         def addresses(base: Any, start: Any, stride: Any) -> list[Any]:

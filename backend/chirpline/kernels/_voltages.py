@@ -23,7 +23,7 @@ def flat_voltages(voltages: np.ndarray) -> tuple[np.ndarray, int]:
     """
     if voltages.dtype != np.int8 or voltages.ndim != 5 or voltages.shape[3:] not in ((1, 2), (2, 2)):
         raise ValueError(
-            f"voltages must be int8 (antenna, time, channel, 1 or 2, 2), not {voltages.dtype} {voltages.shape}"
+            f"expected int8 (antenna, time, channel, 1 or 2, 2), not {voltages.dtype} {voltages.shape}"
         )
     if not voltages[0].flags.c_contiguous or voltages.strides[0] % 2:
         voltages = np.ascontiguousarray(voltages)

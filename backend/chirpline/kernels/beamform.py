@@ -1,9 +1,9 @@
 """Tied-array beams, detected and integrated without leaving the registers.
 
-Weights are rounded to int16 pairs (re, im), one beam to a SIMD lane. A voltage enters twice, as (re, -im) and
-(im, re), so one 16-bit dot product adds an antenna to the real or the imaginary part of every beam in a
-vector. A tile is TILE_BEAMS beams by two samples. LANES channels are done together, so that the output, which has
-channels last, is written in whole vectors.
+Weights are rounded to int16 pairs (re, im), one beam to a SIMD lane. A voltage enters twice, as (re, -im)
+and (im, re), so one 16-bit dot product adds an antenna to the real or the imaginary part of every beam in a
+vector. A tile is TILE_BEAMS beams by two samples. LANES channels are done together, so that the output,
+which has channels last, is written in whole vectors.
 """
 
 from dataclasses import dataclass
@@ -43,7 +43,8 @@ class _Layout(NamedTuple):
 def prepare(weights: np.ndarray) -> Weights:
     """Round complex (channel, antenna, beam) weights for `beam_power`, to be used for many calls.
 
-    Each is within 3e-5 of the largest up to 360 antennas. Beyond that the steps widen, so that no sum overflows.
+    Each is within 3e-5 of the largest up to 360 antennas. Beyond that the steps widen, so that no sum
+    overflows.
     """
     channels, antennas, beams = weights.shape
     largest = max(float(np.abs(channel).max()) for channel in weights) or 1.0
@@ -61,8 +62,8 @@ def beam_power(
 ) -> None:
     """Sum |sum_a w v|^2 - sum_a |v|^2 over each dump's samples and polarisations.
 
-    voltages: int8 (antenna, time, channel, polarisation, 2). weights: unit phasors (channel, antenna, beam), or
-    `prepare` of them. out: float32 (dump, beam, channel), whose mean on noise is zero.
+    voltages: int8 (antenna, time, channel, polarisation, 2). weights: unit phasors (channel, antenna,
+    beam), or `prepare` of them. out: float32 (dump, beam, channel), whose mean on noise is zero.
     """
     flat, antenna_stride = flat_voltages(voltages)
     antennas, samples, channels, polarisations, _ = voltages.shape

@@ -1,8 +1,9 @@
 """Splits the channels of 8-bit voltages into finer ones, and measures power.
 
-Fine channel k of `split` is centred at (k + 1/2) / split - 1/2 of the coarse width, and white noise keeps its
-variance. LANES spectra are made at once, one to a SIMD lane. Samples are turned into and out of that order while
-they are still 8-bit, and are floats only for one FFT, so a batch stays in cache from input to output.
+Fine channel k of `split` is centred at (k + 1/2) / split - 1/2 of the coarse width, and white noise keeps
+its variance. LANES spectra are made at once, one to a SIMD lane. Samples are turned into and out of that
+order while they are still 8-bit, and are floats only for one FFT, so a batch stays in cache from input to
+output.
 """
 
 from typing import Any, NamedTuple
@@ -19,6 +20,7 @@ __all__ = ["channel_power", "channelise", "subband_power"]
 
 SAMPLES = 2 * LANES  # complex samples in a vector
 LIMIT = 127
+READ_AHEAD_BYTES = 4096
 ROUNDER = 1.5 * 2**23  # added to a float32, it leaves the nearest integer in the low bits
 
 
@@ -56,8 +58,8 @@ def channelise(voltages: np.ndarray, split: int, weights: np.ndarray, out: np.nd
     """Fill `out` with spectra times weights, rounded and clipped to +-127.
 
     voltages: int8 (antenna, time, channel, polarisation, 2). weights: complex (antenna, channels * split,
-    polarisation). out: int8 (antenna, time // split, channels * split, polarisation, 2). The voltages and `out`
-    may be slices along time.
+    polarisation). out: int8 (antenna, time // split, channels * split, polarisation, 2). The voltages and
+    `out` may be slices along time.
     """
     flat, antenna_stride = flat_voltages(voltages)
     plan, batch = fft.plan(int(split)), _batch(voltages, int(split))
@@ -82,7 +84,9 @@ def subband_power(voltages: np.ndarray, samples_per_bin: int, subbands: int) -> 
     rows, row, run = samples_per_bin, 2 * channels * polarisations, 2 * (channels // subbands) * polarisations
     if run == row:
         rows, row, run = 1, rows * row, rows * row
-    _sum_squares(flat, 2 * antenna_stride, int(rows), int(row), int(run), out)
+    _sum_squares(
+        flat, 2 * antenna_stride, int(rows), int(row), int(run), aligned((subbands, LANES), np.int64), out
+    )
     return out
 
 
@@ -91,7 +95,8 @@ def _add_power(voltages: Any, antenna_stride: int, plan: Any, batch: Any, power:
     source, work = simd.pointer(voltages, np.int16), simd.pointer(batch.work, np.float32)
     for antenna in range(len(power)):
         for spectrum in range(0, batch.spectra, LANES):
-            _turn_in(source, antenna * antenna_stride + spectrum * batch.row, batch.spectra - spectrum, batch)
+            at = antenna * antenna_stride + spectrum * batch.row
+            _turn_in(source, at, batch.spectra - spectrum, batch)
             for series in range(batch.channels * batch.polarisations):
                 channel, polarisation = divmod(series, batch.polarisations)
                 _transform(series, plan, batch)
@@ -99,6 +104,7 @@ def _add_power(voltages: Any, antenna_stride: int, plan: Any, batch: Any, power:
                     real, imaginary = fft.get(work, plan.places[k])
                     squares = real * real + imaginary * imaginary
                     power[antenna, channel * batch.split + k, polarisation] += simd.total(squares)
+                    simd.prefetch(source, at + (batch.row + series * batch.split + k) * LANES)
 
 
 @kernel
@@ -126,6 +132,9 @@ def _channelise(
                     sample = (channel * batch.split + k) * batch.polarisations + polarisation
                     x = fft.times(fft.get(work, places[k]), factors[antenna * batch.row + sample])
                     _quantise(x, turned, sample)
+                    ahead = at + (series * batch.split + k) * LANES
+                    simd.prefetch(source, antenna * antenna_stride + ahead + LANES * batch.row)
+                    simd.prefetch(target, antenna * (out_stride // 2) + ahead)
             _turn_out(turned, target, antenna * (out_stride // 2) + at, left, batch)
 
 
@@ -188,20 +197,26 @@ def _to_byte(x: Any) -> Any:
 
 
 @kernel
-def _sum_squares(voltages: Any, antenna_stride: int, rows: int, row: int, run: int, out: Any) -> None:
-    """A bin is `rows` of `row` bytes, and a subband is a `run` of bytes in each."""
-    source, whole = simd.pointer(voltages, np.int8), run - run % SAMPLES
+def _sum_squares(
+    voltages: Any, antenna_stride: int, rows: int, row: int, run: int, buffer: Any, out: Any
+) -> None:
+    """A bin is `rows` of `row` bytes, and a subband is a `run` of bytes in each. Memory is read in order."""
+    source, running = simd.pointer(voltages, np.int8), simd.pointer(buffer, np.int64)
+    zero = simd.fill(np.int64(0), LANES)
     for antenna in range(out.shape[0]):
         for time in range(out.shape[1]):
+            for i in range(rows):
+                at = antenna * antenna_stride + (time * rows + i) * row
+                for subband in range(out.shape[2]):
+                    sums, end = simd.load(running, subband * LANES, LANES) if i else zero, at + run
+                    while end - at >= SAMPLES:
+                        simd.prefetch(source, at + READ_AHEAD_BYTES)
+                        sums, at = sums + _squares(simd.load(source, at, SAMPLES)), at + SAMPLES
+                    if at < end:
+                        sums, at = sums + _squares(simd.load_first(source, at, SAMPLES, end - at)), end
+                    simd.store(running, subband * LANES, sums)
             for subband in range(out.shape[2]):
-                sums = simd.fill(np.int64(0), LANES)
-                for i in range(rows):
-                    at = antenna * antenna_stride + (time * rows + i) * row + subband * run
-                    for done in range(0, whole, SAMPLES):
-                        sums = sums + _squares(simd.load(source, at + done, SAMPLES))
-                    if whole < run:
-                        sums = sums + _squares(simd.load_first(source, at + whole, SAMPLES, run - whole))
-                out[antenna, time, subband] = simd.total(sums)
+                out[antenna, time, subband] = simd.total(simd.load(running, subband * LANES, LANES))
 
 
 @inlined

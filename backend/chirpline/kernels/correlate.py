@@ -1,9 +1,10 @@
 """Cross products of 8-bit voltages, exactly, in integers.
 
-Each 32-bit lane holds two complex samples that belong to the same sum, and one 8-bit dot product adds both to
-the real or the imaginary part. That instruction wants one side unsigned, so antenna p enters as
-(re + 128, im + 128) for the real part and (im + 128, 127 - re) for the imaginary part: both fit a byte, even for
--128. What the offsets add depends on antenna q alone. It is q's product with a silent antenna, and is taken off.
+Each 32-bit lane holds two complex samples that belong to the same sum, and one 8-bit dot product adds both
+to the real or the imaginary part. That instruction wants one side unsigned, so antenna p enters as (re +
+128, im + 128) for the real part and (im + 128, 127 - re) for the imaginary part: both fit a byte, even for
+-128. What the offsets add depends on antenna q alone. It is q's product with a silent antenna, and is taken
+off.
 
 The work is cut into *strips*, each a run of vectors (*steps*) summed lane by lane. Narrow channel groups lie
 *abreast*, one to a lane, and need no sum across lanes. A wide group has a strip to itself, folded at the end.
@@ -81,6 +82,7 @@ def _correlate(voltages: Any, layout: Any, buffer: Any, carried: Any, out: Any) 
     for dump in range(len(out)):
         for step in range(0, layout.steps, MAX_STEPS):
             steps = min(MAX_STEPS, layout.steps - step)
+            next_steps = dump * layout.dump_stride + layout.dump_stride * (step + steps) // layout.steps
             sink = (
                 simd.pointer(out, out.dtype),
                 dump * out.shape[1] * out.shape[2],
@@ -92,28 +94,39 @@ def _correlate(voltages: Any, layout: Any, buffer: Any, carried: Any, out: Any) 
                 strips = min(PACKED_STEPS // steps, layout.strips - strip)
                 for antenna in range(layout.antennas):
                     start = antenna * layout.antenna_stride + dump * layout.dump_stride
-                    to = (TILE + antenna) * pitch
-                    if layout.abreast:
-                        _pack_abreast(source, start, layout, strip, strips, step, steps, packed, to)
-                    else:
-                        _pack_runs(source, start, layout, strip, strips, step, steps, packed, to)
-                _multiply(packed, pitch, layout, strip, strips, steps, sink, out.dtype)
+                    for s in range(strips):
+                        to = (TILE + antenna) * pitch + s * steps * SAMPLES
+                        if layout.abreast:
+                            _pack_abreast(source, start, layout, strip + s, step, steps, packed, to)
+                        else:
+                            _pack_runs(source, start, layout, strip + s, step, steps, packed, to)
+                upcoming = source, next_steps + strip * steps * SAMPLES
+                _multiply(packed, pitch, layout, strip, strips, steps, upcoming, sink, out.dtype)
+
+
+@inlined
+def _copy(source: Any, at: int, stride: int, steps: int, packed: Any, to: int) -> None:
+    for i in range(steps):
+        simd.store(packed, to + i * SAMPLES, simd.load(source, at + i * stride, SAMPLES))
 
 
 @inlined
 def _pack_runs(
-    source: Any, start: int, layout: Any, strip: int, strips: int, step: int, steps: int, packed: Any, to: int
+    source: Any, start: int, layout: Any, strip: int, step: int, steps: int, packed: Any, to: int
 ) -> None:
     """A group to a strip: its run in each row in turn, padded with zeros to whole vectors."""
+    start += strip * layout.run
+    if layout.run == SAMPLES:
+        _copy(source, start + step * layout.row, layout.row, steps, packed, to)
+        return
     row, vector = divmod(step, layout.steps // layout.rows)
-    at, done = start + row * layout.row + strip * layout.run, vector * SAMPLES
+    at, done = start + row * layout.row, vector * SAMPLES
     for i in range(steps):
-        for s in range(strips):
-            if layout.run - done >= SAMPLES:
-                x = simd.load(source, at + s * layout.run + done, SAMPLES)
-            else:
-                x = simd.load_first(source, at + s * layout.run + done, SAMPLES, layout.run - done)
-            simd.store(packed, to + (s * steps + i) * SAMPLES, x)
+        if layout.run - done >= SAMPLES:
+            x = simd.load(source, at + done, SAMPLES)
+        else:
+            x = simd.load_first(source, at + done, SAMPLES, layout.run - done)
+        simd.store(packed, to + i * SAMPLES, x)
         done += SAMPLES
         if done >= layout.run:
             at, done = at + layout.row, 0
@@ -121,51 +134,64 @@ def _pack_runs(
 
 @inlined
 def _pack_abreast(
-    source: Any, start: int, layout: Any, strip: int, strips: int, step: int, steps: int, packed: Any, to: int
+    source: Any, start: int, layout: Any, strip: int, step: int, steps: int, packed: Any, to: int
 ) -> None:
     """A group to a lane: each step takes its next two samples."""
-    run = layout.run
-    for i in range(steps):
-        sample = 2 * (step + i)
-        paired = sample + 1 < layout.rows * run
-        if run <= 2:
-            first = start + (sample >> (run - 1)) * layout.row
-            second = first + layout.row
-        else:
-            first = start + sample // run * layout.row + sample % run
-            second = start + (sample + 1) // run * layout.row + (sample + 1) % run
-        for s in range(strips):
-            group, at = (strip + s) * LANES, to + (s * steps + i) * SAMPLES
-            lanes = min(LANES, layout.groups - group)
-            if lanes == LANES and run == 2:
-                simd.store(packed, at, simd.load(source, first + 2 * group, SAMPLES))
-            elif lanes == LANES and run == 1 and paired:
-                early, late = (
-                    simd.load(source, first + group, LANES),
-                    simd.load(source, second + group, LANES),
-                )
-                simd.store(packed, at, simd.interleave(early, late))
-            else:
-                other = first + 1 if run == 2 else second
-                for lane in range(lanes):  # the other lanes are never stored
-                    packed[at + 2 * lane] = source[first + (group + lane) * run]
-                    packed[at + 2 * lane + 1] = source[other + (group + lane) * run] if paired else 0
+    run, lanes = layout.run, min(LANES, layout.groups - strip * LANES)
+    start += strip * LANES * run
+    if lanes == LANES and run == 2:
+        _copy(source, start + step * layout.row, layout.row, steps, packed, to)
+        return
+    row, column = divmod(2 * step, run)
+    for at in range(to, to + steps * SAMPLES, SAMPLES):
+        first = start + row * layout.row + column
+        row, column = (row, column + 1) if column + 1 < run else (row + 1, 0)
+        second, paired = start + row * layout.row + column, row < layout.rows
+        row, column = (row, column + 1) if column + 1 < run else (row + 1, 0)
+        if lanes == LANES and run == 1 and paired:
+            simd.store(
+                packed, at, simd.interleave(simd.load(source, first, LANES), simd.load(source, second, LANES))
+            )
+            continue
+        for lane in range(LANES):
+            if lane < lanes:  # the others never reach the output
+                packed[at + 2 * lane] = source[first + lane * run]
+                packed[at + 2 * lane + 1] = source[second + lane * run] if paired else 0
 
 
 @inlined
 def _multiply(
-    packed: Any, pitch: int, layout: Any, strip: int, strips: int, steps: int, sink: Any, dtype: Any
+    packed: Any,
+    pitch: int,
+    layout: Any,
+    strip: int,
+    strips: int,
+    steps: int,
+    upcoming: Any,
+    sink: Any,
+    dtype: Any,
 ) -> None:
+    """All baselines of the packed strips. Antenna -1 is silent, and gives the offsets.
+
+    Meanwhile the tiles take turns to fetch each antenna's next voltages, at a `pace` (samples a step) that
+    covers as many as are packed now.
+    """
     zero = simd.fill(np.int32(0), LANES)
     nothing = (zero, zero)
+    source, ahead = upcoming
+    pace, turn = -(-SAMPLES * 2 * TILE // (layout.antennas + TILE)), 0
     for q in range(layout.antennas - TILE, 1 - TILE, -TILE):
         for s in range(strips):
             at = s * steps * SAMPLES
-            q_at = at + (TILE + q) * pitch
-            a, b, c, d = _tile(packed, at, q_at, pitch, steps, (nothing, nothing, nothing, nothing))
-            offsets = _negated(a), _negated(b), _negated(c), _negated(d)
-            for p in range(q + TILE - 1):
-                a, b, c, d = _tile(packed, at + (TILE + p) * pitch, q_at, pitch, steps, offsets)
+            offsets = nothing, nothing, nothing, nothing
+            for p in range(-1, q + TILE - 1):
+                fetch = source, turn * layout.antenna_stride + ahead, pace
+                turn, ahead = (turn + 1, ahead) if turn + 1 < layout.antennas else (0, ahead + steps * pace)
+                p_at, q_at = at + (TILE + p) * pitch, at + (TILE + q) * pitch
+                a, b, c, d = _tile(packed, p_at, q_at, pitch, steps, offsets, fetch)
+                if p < 0:
+                    offsets = _negated(a), _negated(b), _negated(c), _negated(d)
+                    continue
                 baseline = p * (2 * layout.antennas - p - 3) // 2 + q - 1
                 if p < q:
                     _flush(a, baseline, strip + s, layout, sink, dtype)
@@ -182,9 +208,11 @@ def _negated(sums: Any) -> Any:
 
 
 @inlined
-def _tile(packed: Any, p_at: int, q_at: int, pitch: int, steps: int, sums: Any) -> Any:
+def _tile(packed: Any, p_at: int, q_at: int, pitch: int, steps: int, sums: Any, fetch: Any) -> Any:
     a, b, c, d = sums
+    source, ahead, pace = fetch
     for i in range(steps):
+        simd.prefetch(source, ahead + i * pace)
         p = simd.load(packed, p_at + i * SAMPLES, SAMPLES)
         for_real = p ^ 0x8080
         for_imaginary = simd.reinterpret(simd.swap_pairs(simd.reinterpret(p, np.int8)), np.int16) ^ 0x7F80
@@ -210,6 +238,8 @@ def _flush(sums: Any, baseline: int, strip: int, layout: Any, sink: Any, dtype: 
         parts = simd.interleave(sums[0], sums[1])
         if first and last and valid >= SAMPLES:
             simd.store(out, dump_at + at, simd.convert(parts, dtype))
+            simd.prefetch(out, dump_at + at + 2 * SAMPLES)
+            simd.prefetch(out, dump_at + at + 2 * SAMPLES + LANES)
             return
         wide = simd.convert(parts, np.float64)
         if not first:
