@@ -51,7 +51,7 @@ def test_baselines_on_the_grid_s_edges(turns):
     u, v, centre = np.array([[turns], [turns], [0.1]])
     visibilities, pixels = np.array([[1, 1j]]), square(23)
     out = image(FacetImager(23), visibilities, u, v, centre, pixels)
-    assert np.abs(out - (factors(1, u, v, centre, pixels) @ visibilities).real).max() < 0.03
+    assert np.abs(out - (factors(1, u, v, centre, pixels) @ visibilities).real).max() < 0.01
 
 
 @given(st.integers(1, 40), st.integers(1, 150), st.integers(0, 2**32))

@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from chirpline.bench.search_kernels import NumpyTree
 from chirpline.kernels.tree import Peaks, Tree
 
 
@@ -168,3 +169,24 @@ def test_arguments_that_would_misread_memory_are_refused():
         Tree(fractions(8)[::-1], 0, 9)
     with pytest.raises(ValueError, match="delays"):
         Tree(fractions(8), 5, 4)
+
+
+def test_transform_fills_a_given_array_and_nothing_beside_it():
+    tree = Tree(fractions(8), 0, 9)
+    x, memory = noise(tree, 51), np.full(550, 7, np.float32)
+    tree.transform(x, 51, memory[21:531].reshape(10, 51))
+    np.testing.assert_allclose(
+        memory, np.pad(brute_force(tree, x, 51).ravel(), (21, 19), constant_values=7), atol=1e-5
+    )
+    with pytest.raises(ValueError, match="out must be"):
+        tree.transform(x, 51, memory)
+
+
+def test_the_benchmark_s_peer_dedisperses():
+    x = np.zeros((48, 200), np.float32)
+    shares = (fractions(48) - fractions(48)[-1]) / np.ptp(fractions(48))
+    for channel, shift in enumerate(np.rint(70 * shares).astype(int)):
+        x[channel, 28 + shift : 33 + shift] = 1
+    out = NumpyTree(x, shares, 99)()
+    assert out[70, 30] == 48
+    assert out[:60, :100].max() < 40

@@ -49,8 +49,8 @@ _FLOAT = Vector(integer=False)
 
 
 def aligned_bytes(size: int) -> np.ndarray:
-    """Zeroed memory that starts on a vector boundary."""
-    memory = np.zeros(size + VECTOR_BYTES, np.uint8)
+    """Uninitialised memory that starts on a vector boundary."""
+    memory = np.empty(size + VECTOR_BYTES, np.uint8)
     start = -memory.ctypes.data % VECTOR_BYTES
     return memory[start : start + size]
 
@@ -134,6 +134,22 @@ def load_widened(_: Any, address: Any, like: Any) -> Any:
 @intrinsic
 def store(_: Any, address: Any, value: Any) -> Any:
     return _operation(types.void(types.int64, value), emit_store)
+
+
+@intrinsic
+def stream(_: Any, address: Any, value: Any) -> Any:
+    """Store past the caches, at an aligned address. Call `finish_streams` before others read it."""
+
+    def emit(builder: Any, at: Any, x: Any) -> None:
+        stored = builder.store(x, builder.inttoptr(at, x.type.as_pointer()), align=VECTOR_BYTES)
+        stored.set_metadata("nontemporal", builder.module.add_metadata([_I32(1)]))
+
+    return _operation(types.void(types.int64, value), emit)
+
+
+@intrinsic
+def finish_streams(_: Any) -> Any:
+    return _operation(types.void(), lambda builder: builder.fence("seq_cst"))
 
 
 @intrinsic

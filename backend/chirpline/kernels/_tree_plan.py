@@ -13,7 +13,7 @@ from itertools import product
 import numpy as np
 
 LOAD, ADD, EMIT = range(3)
-FUSED_LEVELS = 4
+FUSED_LEVELS = 5
 # Rows are padded to this many samples: a whole number of vectors of either kind.
 PADDING = 32
 

@@ -25,6 +25,9 @@ class Layout(NamedTuple):
     scratch: int
     pitch: int
     tile: int
+    reads: np.ndarray  # (channels, 2): each channel's least and greatest shift
+    lead: int  # channels to prefetch ahead of those loaded
+    pace: int  # cache lines to prefetch at each addition
 
 
 class Findings(NamedTuple):
@@ -46,20 +49,41 @@ def dither(channels: int) -> np.ndarray:
 
 
 @_inner
-def _load_row(
-    to: int, source: int, ahead: int, count: int, gain: float, offset: float, size: int, zero: Any
-) -> float:
-    """Copy `gain * x + offset` into scratch, fetching the row at `ahead`; return the largest magnitude."""
+def _load_row(to: int, source: int, count: int, gain: float, offset: float, size: int, zero: Any) -> float:
+    """Copy `gain * x + offset` into scratch; return the largest magnitude."""
     gains, offsets, largest = lanes.splat(gain), lanes.splat(offset), lanes.splat(0.0)
     whole = count - count % FLOAT_LANES
     for t in range(0, whole, FLOAT_LANES):
-        lanes.prefetch(ahead + 4 * t)
         values = lanes.load(source + 4 * t) * gains + offsets
         largest = lanes.larger_magnitude(largest, values)
         lanes.store_narrowed(to + size * t, values, zero)
     values = lanes.load_between(source + 4 * whole, 0, count - whole) * gains + offsets
     lanes.store_narrowed(to + size * whole, values, zero)
     return lanes.largest_lane(lanes.larger_magnitude(largest, values))
+
+
+@_inner
+def _fetch(
+    layout: Layout, here: int, following: int, loaded: int, channel: int, done: int
+) -> tuple[int, int]:
+    """Prefetch a little more input, from `done` bytes into `channel`; return the place reached.
+
+    Loads come in bursts, so this is what keeps memory busy during the additions. Channels beyond the last
+    are those of the tile at `following`.
+    """
+    channels = len(layout.reads)
+    if channel < loaded:
+        channel, done = loaded, 0
+    if channel >= loaded + layout.lead:
+        return channel, done
+    row, origin = (channel, here) if channel < channels else (channel - channels, following)
+    origin += row * layout.channel_stride + 4 * layout.reads[row, 0]
+    length = 4 * (layout.reads[row, 1] - layout.reads[row, 0] + layout.pitch)
+    stop = min(done + layout.pace * VECTOR_BYTES, length)
+    while done < stop:
+        lanes.prefetch(origin + done)
+        done += VECTOR_BYTES
+    return (channel, done) if done < length else (channel + 1, 0)
 
 
 @_inner
@@ -73,23 +97,36 @@ def _add_rows(step: Any, layout: Layout, count: int, size: int, zero: Any) -> No
         at += VECTOR_BYTES
 
 
+@_inner
+def _write_row(to: int, row: int, count: int) -> None:
+    for t in range(-(to // 4 % FLOAT_LANES), count, FLOAT_LANES):
+        if 0 <= t <= count - FLOAT_LANES:
+            lanes.stream(to + 4 * t, lanes.load(row + 4 * t))
+        else:
+            lanes.store_between(to + 4 * t, lanes.load_between(row + 4 * t, -t, count - t), -t, count - t)
+
+
 @_kernel
 def transform(steps: np.ndarray, layout: Layout, out: np.ndarray) -> None:
     zero = lanes.splat(0.0)
     for start in range(0, out.shape[1], layout.tile):
         count = min(layout.tile, out.shape[1] - start)
+        x = layout.x + 4 * start
+        loaded, channel, done = 0, layout.lead, 0
         for step in steps:
             if step.kind == ADD:
+                channel, done = _fetch(layout, x, x + 4 * count, loaded, channel, done)
                 _add_rows(step, layout, count, 4, zero)
             elif step.kind == LOAD:
                 to = layout.scratch + 4 * (step.to_slot * layout.pitch + step.to_start)
-                source = layout.x + step.index * layout.channel_stride + 4 * (start + step.a_start)
-                _load_row(to, source, source + layout.channel_stride, count + step.extra, 1.0, 0.0, 4, zero)
+                source = x + step.index * layout.channel_stride + 4 * step.a_start
+                loaded += 1
+                _load_row(to, source, count + step.extra, 1.0, 0.0, 4, zero)
             else:
                 row = layout.scratch + 4 * (step.a_slot * layout.pitch + step.a_start)
                 to = np.int64(out.ctypes.data) + step.index * out.strides[0] + 4 * start
-                for t in range(0, count, FLOAT_LANES):
-                    lanes.store_between(to + 4 * t, lanes.load(row + 4 * t), 0, count - t)
+                _write_row(to, row, count)
+    lanes.finish_streams()
 
 
 @_inner
@@ -146,6 +183,7 @@ def _search_tile(
     steps: np.ndarray,
     layout: Layout,
     x: int,
+    following: int,
     start: int,
     count: int,
     pixel: int,
@@ -160,15 +198,17 @@ def _search_tile(
     address = np.int64(sums.ctypes.data)
     tile_floors = found.floors[start // layout.tile]
     bound = 0.0
+    loaded, channel, done = 0, layout.lead, 0
     for step in steps:
         if step.kind == ADD:
+            channel, done = _fetch(layout, x, following, loaded, channel, done)
             _add_rows(step, layout, count, size, zero)
         elif step.kind == LOAD:
             to = layout.scratch + size * (step.to_slot * layout.pitch + step.to_start)
-            source = x + step.index * layout.channel_stride + 4 * (start + step.a_start)
+            source = x + step.index * layout.channel_stride + 4 * step.a_start
+            loaded += 1
             offset = offsets[step.index] if size == 2 else 0.0
-            ahead = source + layout.channel_stride
-            bound += _load_row(to, source, ahead, count + step.extra, gain, offset, size, zero) + 0.5
+            bound += _load_row(to, source, count + step.extra, gain, offset, size, zero) + 0.5
             if size == 2 and not bound <= INT16_MAX:  # every channel is loaded before the first trial
                 return False
         else:
@@ -201,6 +241,20 @@ def search(
         x = layout.x + index * layout.pixel_stride
         for start in range(0, times, layout.tile):
             count = min(layout.tile, times - start) + overlap
-            tile = (steps, layout, x, start, count, first_pixel + index, found, sums, offsets)
+            following = x + (
+                4 * (start + layout.tile) if start + layout.tile < times else layout.pixel_stride
+            )
+            tile = (
+                steps,
+                layout,
+                x + 4 * start,
+                following,
+                start,
+                count,
+                first_pixel + index,
+                found,
+                sums,
+                offsets,
+            )
             if gain == 0 or not _search_tile(*tile, gain, 2, shorts):
                 _search_tile(*tile, 1.0, 4, floats)

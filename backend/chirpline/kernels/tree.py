@@ -4,19 +4,23 @@ The tree is planned once, as a list of row additions over reused scratch. It run
 another, several levels at once, so that most rows are made and read within the first-level cache.
 """
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from chirpline.kernels import _tree_steps
-from chirpline.kernels._lanes import aligned_bytes
+from chirpline.kernels._lanes import VECTOR_BYTES, aligned_bytes
 from chirpline.kernels._tree_plan import ADD, PADDING, Program, Rows
 from chirpline.kernels._tree_steps import INT16_MAX, Findings, Layout
 
 __all__ = ["Peaks", "Tree"]
 
-_TILE = 2048
+_TILE = 1024
+# Input is prefetched this far ahead, and this much faster than it is used on average.
+_LEAD_BYTES = 1 << 18
+_HASTE = 1.5
 # Rounding to steps of q sigma loses q**2 / 24 of the S/N: 0.84% at the coarsest.
 _COARSEST_STEP = 0.45
 _FINEST_STEP = 1 / 64
@@ -25,9 +29,13 @@ _WANTED_ROOM = 8.0
 _LEAST_ROOM = 4.0
 
 
-def _tile_length(times: int, widest: int) -> int:
-    """Equal tiles, long enough that the boxcars' overlap costs little."""
-    tiles = -(-times // max(_TILE, 4 * widest))
+def _longest_tile(trials: int, widest: int) -> int:
+    """Short tiles stay in cache, but their overlap, which is done twice, grows with trials and widths."""
+    return max(_TILE if trials <= 2 * _TILE else 2 * _TILE, 4 * widest)
+
+
+def _tile_length(times: int, trials: int, widest: int) -> int:
+    tiles = -(-times // _longest_tile(trials, widest))
     return -(-times // tiles)
 
 
@@ -61,7 +69,7 @@ class Peaks:
         self.snr = np.zeros(scale.shape[1:], np.float32)
         self.pixel = np.zeros(scale.shape[1:], np.int32)
         self.width_index = np.zeros(scale.shape[1:], np.int8)
-        self._tile = _tile_length(scale.shape[2], self.widths[-1])
+        self._tile = _tile_length(scale.shape[2], scale.shape[1], self.widths[-1])
         width_of_level = np.full(levels[-1] + 1, -1)
         width_of_level[levels] = range(len(levels))
         floors = self._floors(scale, levels, trigger)
@@ -86,7 +94,7 @@ class Tree:
 
     `fractions` is each channel's delay as a share of the whole sweep: within 0 to 1, and descending.
     Trial i gives `out[i, t] = sum(x[c, t + shifts[i, c]] for c in channels)`, where `shifts` is as near to
-    `(first_delay + i) * fractions` as shared partial sums allow: about 0.4 samples rms.
+    `(first_delay + i) * fractions` as shared partial sums allow: 0.4 to 0.5 samples rms.
 
     `first_shift` and `last_shift` are each channel's least and greatest shift. Of the input, only
     `x[c, first_shift[c] : samples + last_shift[c]]` is read. `additions` is the cost of one output time.
@@ -104,6 +112,7 @@ class Tree:
         self.trials = int(last_delay - first_delay + 1)
         self.first_shift = self._rows.first[self._rows.leaves]
         self.last_shift = self._rows.last[self._rows.leaves]
+        self._reads = np.stack([self.first_shift, self.last_shift], axis=1)
         sums = self._program.steps[self._program.steps["kind"] == ADD]
         self.additions = len(sums)
         self._additions_per_tile = int(sums["extra"].sum())
@@ -114,8 +123,8 @@ class Tree:
         return self._rows.shifts()
 
     def scratch_bytes(self, samples: int) -> int:
-        """Working memory of one call, for boxcars of up to 512 samples."""
-        return self._scratch_bytes(min(samples, _TILE + _TILE // 4))
+        """Working memory of one call, for boxcars of up to 256 samples."""
+        return self._scratch_bytes(min(samples, _longest_tile(self.trials, 256) + 256))
 
     def transform(self, x: np.ndarray, samples: int, out: np.ndarray | None = None) -> np.ndarray:
         """float32 (channels, T) to float32 (trials, samples), for T >= samples + last_shift.max()."""
@@ -124,9 +133,9 @@ class Tree:
             out = np.empty((self.trials, samples), np.float32)
         elif (out.dtype, out.shape, out.flags.carray) != (np.float32, (self.trials, samples), True):
             raise ValueError(f"out must be a writable, contiguous float32 {(self.trials, samples)}")
-        tile = _tile_length(samples, 1)
+        tile = _tile_length(samples, self.trials, 1)
         scratch = aligned_bytes(self._scratch_bytes(tile))
-        layout = Layout(x.ctypes.data, 0, x.strides[0], scratch.ctypes.data, _pitch(tile), tile)
+        layout = self._layout(x[None], scratch, tile, tile)
         _tree_steps.transform(self._program.steps, layout, out)
         return out
 
@@ -140,7 +149,7 @@ class Tree:
 
         `sigma` is the noise of one input sample. The sums are made in int16, at a loss of under 1% of S/N,
         wherever the sum over channels of max|x| shows that a tile of a pixel cannot overflow, and otherwise
-        in float32. `sigma=0` asks for float32 throughout.
+        in float32, as always above 3686 channels. `sigma=0` asks for float32 throughout.
         """
         self._check(x, samples)
         overlap = peaks.widths[-1] - 1
@@ -149,7 +158,7 @@ class Tree:
         length = peaks._tile + overlap
         scratch = aligned_bytes(self._scratch_bytes(length))
         sums = aligned_bytes(4 * _pitch(length)).view(np.float32)
-        layout = Layout(x.ctypes.data, *x.strides[:2], scratch.ctypes.data, _pitch(length), peaks._tile)
+        layout = self._layout(x, scratch, length, peaks._tile)
         steps, found = self._program.steps, peaks._findings
         _tree_steps.search(steps, layout, first_pixel, len(x), found, sums, self._dither, self._gain(sigma))
         tiles = len(found.floors)
@@ -164,6 +173,23 @@ class Tree:
         if not 0 < sigma < np.inf or _LEAST_ROOM * step_for_one_sigma > _COARSEST_STEP:
             return 0.0
         return 1 / (float(sigma) * min(max(_WANTED_ROOM * step_for_one_sigma, _FINEST_STEP), _COARSEST_STEP))
+
+    def _layout(self, x: np.ndarray, scratch: np.ndarray, length: int, tile: int) -> Layout:
+        reads = self._reads
+        row_bytes = 4 * (length + float(np.mean(self.last_shift - self.first_shift)))
+        lead = min(len(reads), math.ceil(_LEAD_BYTES / row_bytes))
+        pace = math.ceil(_HASTE * len(reads) * row_bytes / VECTOR_BYTES / max(self.additions, 1))
+        return Layout(
+            x.ctypes.data,
+            x.strides[0],
+            x.strides[1],
+            scratch.ctypes.data,
+            _pitch(length),
+            tile,
+            reads,
+            lead,
+            pace,
+        )
 
     def _scratch_bytes(self, length: int) -> int:
         return 4 * (self._program.slots * _pitch(length) + self._program.extra_samples)
