@@ -44,7 +44,7 @@ class Column:
 
 def recognise(title: str) -> tuple[str, int, float] | None:
     """The role, rank and scale of a title such as `East (km)`. The scale is NaN if it lacks a needed unit."""
-    word = re.sub("[^a-z0-9]", "", title.casefold().replace("\u03bc", "u"))
+    word = _word(title)
     for length in range(len(word), 0, -1):
         if word[:length] in _ROLES:
             role, rank = _ROLES[word[:length]]
@@ -56,6 +56,20 @@ def recognise(title: str) -> tuple[str, int, float] | None:
 
 def is_unit(cell: str) -> bool:
     return cell.casefold().strip("()[]") in _LENGTHS | _ANGLES | _TIMES
+
+
+def with_unit(title: str, unit: str) -> str:
+    """A title with the unit that a second header line gives it."""
+    word = _word(title)
+    if word in _ROLES:
+        return f"{title} {unit}".strip()
+    if recognise(title) and not word.endswith(_word(unit)):
+        raise InputError(f"the column {title!r} has the unit {unit!r} below it. Remove one of the units.")
+    return title
+
+
+def _word(title: str) -> str:
+    return re.sub("[^a-z0-9]", "", title.casefold().replace("\u03bc", "u"))
 
 
 def is_header(titles: Sequence[str]) -> bool:

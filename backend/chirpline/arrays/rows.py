@@ -32,7 +32,7 @@ def find_rows(lines: Sequence[Line], given_titles: Sequence[str] | None) -> Rows
             raise InputError(f"line {number} is a row above the header on line {header}. Move it below.")
     rows = {number: row for number, row in rows.items() if number > header and row and row != titles}
     if titles and rows and all(map(columns.is_unit, units := rows[min(rows)])):
-        titles = [f"{title} {unit}".strip() for title, unit in zip(titles, [*units, *[""] * len(titles)])]  # noqa: B905
+        titles[: len(units)] = map(columns.with_unit, titles, units)
         del rows[min(rows)]
     if not 1 <= len(rows) <= MAX_ANTENNAS:
         raise InputError(f"it has {len(rows)} antennas. Give from 1 to {MAX_ANTENNAS}.")

@@ -1,5 +1,6 @@
 """Reads an antenna table of any kind, which its content tells, and checks it."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +16,7 @@ from chirpline.core.array import Site
 from chirpline.core.errors import InputError
 
 MAX_TABLE_BYTES = 16 << 20
+_SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
 
 
 @dataclass(frozen=True)
@@ -66,8 +68,14 @@ def _parse(path: Path, columns: Sequence[str] | None, origin_itrf_m: Sequence[fl
 def _check(table: Layout) -> None:
     seen: dict[str | tuple[float, ...], str] = {}
     for name, position_m, place in zip(table.names, table.positions_m.round(3), table.places, strict=True):
-        if not name or not name.isprintable():
-            raise InputError(f"{place}: the antenna's name is empty or not printable. Give it a name.")
+        if not name or re.search(r"[\0-\x1f\x7f-\x9f]", name):
+            raise InputError(
+                f"{place}: the name {name!r:.40} is empty or has a control character. Retype it."
+            )
+        if name.casefold().rstrip(":") in _SUMMARIES:
+            raise InputError(
+                f"{place}: {name!r} looks like a summary of the rows, not an antenna. Remove it."
+            )
         if not np.isfinite(position_m).all():
             raise InputError(f"{place}: the position of {name!r} is not finite. Correct it.")
         for what, key in (("name", name), ("position", tuple(position_m))):

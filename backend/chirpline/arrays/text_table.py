@@ -1,6 +1,7 @@
 """Reads antenna tables in text: CSV, and the configuration files of CASA and simms."""
 
 import itertools
+import logging
 import re
 from collections.abc import Sequence
 
@@ -119,19 +120,21 @@ def _checked_itrf(positions_m: np.ndarray, rows: Rows) -> np.ndarray:
 def _from_offsets(offsets_m: np.ndarray, origin_m: np.ndarray) -> np.ndarray:
     if not layout.on_earth(origin_m):
         raise InputError("telescope.origin_itrf_m is not on the Earth's surface. Give X, Y and Z in metres.")
-    if not layout.is_steep(origin_m + offsets_m):
-        return origin_m + offsets_m
-    order = min(
-        itertools.permutations(range(3)), key=lambda o: np.ptp(layout.heights_m(origin_m + offsets_m[:, o]))
+    orders = itertools.permutations(range(3))
+    reliefs_m = {order: np.ptp(layout.heights_m(origin_m + offsets_m[:, order])) for order in orders}
+    relief_m, best = reliefs_m[0, 1, 2], min(reliefs_m, key=reliefs_m.__getitem__)
+    moves = [f"{CARTESIAN[old]} were {CARTESIAN[new]}" for new, old in enumerate(best) if old != new]
+    flatter = relief_m > max(20.0, 5 * reliefs_m[best])
+    doubt = (
+        f"the ITRF offsets put the antennas {relief_m:.0f} m apart in height. "
+        + (f"They would be level if {' and '.join(moves)}. " if flatter else "")
+        + "Check telescope.columns and telescope.origin_itrf_m."
     )
-    moves = [f"{CARTESIAN[old]} were {CARTESIAN[new]}" for new, old in enumerate(order) if old != new]
-    level = not layout.is_steep(origin_m + offsets_m[:, order])
-    raise InputError(
-        f"its antennas differ by {np.ptp(layout.heights_m(origin_m + offsets_m)):.0f} m in height, so the "
-        "offsets' order or origin is wrong. "
-        + (f"They would be level if {' and '.join(moves)}. " if level else "")
-        + "Correct telescope.columns or telescope.origin_itrf_m."
-    )
+    if layout.is_steep(origin_m + offsets_m):
+        raise InputError(doubt)
+    if flatter:
+        logging.getLogger("chirpline").warning(doubt)
+    return origin_m + offsets_m
 
 
 def _flags(rows: Rows, column: Column | None) -> np.ndarray:

@@ -1,0 +1,51 @@
+"""`chirpline image`: a dirty image of a recording."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import chirpline
+from chirpline.cli.arguments import AsJson, DeploymentFile, Overwrite, Settings
+from chirpline_plugins.interferometry.arguments import Duration, check_target
+
+
+def image(
+    deployment: DeploymentFile,
+    settings: Settings = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR", help="For image.png and image.fits. Default: here, or nowhere with --json."
+        ),
+    ] = None,
+    duration_s: Duration = None,
+    overwrite: Overwrite = False,
+    as_json: AsJson = False,
+) -> None:
+    """Make a dirty image of a recording, to check its geometry and calibration."""
+    from chirpline_plugins.interferometry.imaging import make_image
+
+    loaded = chirpline.load_deployment(deployment, settings or ())
+    files = [] if as_json and out is None else [(out or Path()) / f"image.{kind}" for kind in ("png", "fits")]
+    for path in files:
+        check_target(path, overwrite)
+    made = make_image(loaded, duration_s)
+    if files:
+        from chirpline_plugins.interferometry.image_files import write_fits, write_png
+
+        files[0].parent.mkdir(parents=True, exist_ok=True)
+        for path, write in zip(files, (write_png, write_fits), strict=True):
+            write(path, made, loaded.telescope.name if loaded.telescope else "")
+    peak = made.peak()
+    if as_json:
+        facts = {"mjd": made.mjd, "duration_s": made.duration_s, "antennas": made.antennas}
+        print(json.dumps({"peak": asdict(peak), **facts, "files": list(map(str, files))}, indent=2))
+        return
+    print(
+        f"Imaged {made.duration_s:.3g} s of {made.stream.duration_s:.3g} s, with {made.antennas} antennas.\n"
+        f"Peak: S/N {peak.snr:.1f} at azimuth {peak.az_deg:.4f}, elevation {peak.el_deg:.4f} "
+        f"(RA {peak.ra_deg:.4f}, Dec {peak.dec_deg:.4f}) degrees.\nWrote {files[0]} and {files[1]}."
+    )

@@ -1,0 +1,1 @@
+"""Correlates a recording in floating point, to image it and to calibrate on it."""
