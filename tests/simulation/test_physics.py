@@ -4,7 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import ndimage, stats
 
 import chirpline
 from beams import LIGHT, beam_power, horizontal, matched_snr, record, sky_frequencies, voltages
@@ -59,8 +59,7 @@ def test_low_frequencies_come_later():
     pulse = PULSE | {"snr": 1000.0, "offset_deg": 0.0}
     stream, block, _ = record(scene(source={"channels": 8, "pulses": [pulse]}))
     power = (np.abs(voltages(block)) ** 2).sum(axis=(0, 3))
-    excess = (power - 8 * (288 + 1 / 6))[35_000:46_000]
-    arrivals_s = (35_000 + np.arange(11_000) @ excess / excess.sum(axis=0)) / stream.sample_rate_hz
+    arrivals_s = ndimage.gaussian_filter1d(power[:50_000], 300, axis=0).argmax(axis=0) / stream.sample_rate_hz
     centres_ghz = 0.329125 + 0.00025 * np.arange(8)
     np.testing.assert_allclose(arrivals_s, 0.15 + 4.148808e-3 * 50 * (centres_ghz**-2 - 0.331**-2), atol=3e-4)
 

@@ -77,5 +77,7 @@ def add_dithered(
             for part in range(2):
                 counts, even = out[2 * i + part], (pair[part] + 0.5) / _QUANTILES
                 lean = min(max(counts / (2 * variances[i - sample]), -1.0), 1.0)
-                step = np.floor(signal[2 * i + part] + even - lean * even * (1 - even))
+                # The inverse of the cumulative distribution u + lean u (1 - u).
+                residue = 2 * even / (1 + lean + np.sqrt((1 + lean) ** 2 - 4 * lean * even))
+                step = np.floor(signal[2 * i + part] + residue)
                 out[2 * i + part] = np.int8(min(max(counts + step, -128.0), 127.0))

@@ -1,0 +1,76 @@
+"""Addresses and UDP sockets, for receivers and senders alike."""
+
+import ipaddress
+import socket
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from typing import NamedTuple
+
+from chirpline import InputError
+
+WAIT_S = 0.05
+LARGEST_DATAGRAM_BYTES = 1 << 16
+SOCKET_BUFFER_BYTES = 256 << 20  # asked for; the kernel grants up to net.core.rmem_max
+Receive = Callable[[], bytes | None]
+"""The next message, or None after `WAIT_S` without one."""
+
+
+class Address(NamedTuple):
+    host: ipaddress.IPv4Address | ipaddress.IPv6Address
+    port: int
+
+    @classmethod
+    def parse(cls, text: str) -> "Address":
+        """HOST:PORT, where the host is a numeric address or `localhost`, or a port alone for loopback."""
+        host, _, port = text.rpartition(":")
+        try:
+            address = cls(
+                ipaddress.ip_address("127.0.0.1" if host in ("", "localhost") else host.strip("[]")),
+                int(port),
+            )
+        except ValueError:
+            raise ValueError('it must be a numeric address and a port, such as "127.0.0.1:7890"') from None
+        if not 0 < address.port < 1 << 16:
+            raise ValueError("its port must be from 1 to 65535")
+        if address.host.is_multicast:
+            raise ValueError("multicast is not supported; give an address of one host")
+        return address
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if self.host.version == 6 else f"{self.host}:{self.port}"
+
+    def udp_socket(self) -> socket.socket:
+        return socket.socket(socket.AF_INET6 if self.host.version == 6 else socket.AF_INET, socket.SOCK_DGRAM)
+
+    def unusable(self, error: Exception) -> InputError:
+        reason = getattr(error, "strerror", error)
+        return InputError(
+            f"source.listen = {self}: {reason}. Give a free port at an address of this machine."
+        )
+
+
+@contextmanager
+def udp_receiver(address: Address) -> Iterator[Receive]:
+    with closing(address.udp_socket()) as inlet:
+        inlet.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, SOCKET_BUFFER_BYTES)
+        try:
+            inlet.bind((str(address.host), address.port))
+        except OSError as error:
+            raise address.unusable(error) from error
+        inlet.settimeout(WAIT_S)
+
+        def receive() -> bytes | None:
+            try:
+                return inlet.recv(LARGEST_DATAGRAM_BYTES)
+            except TimeoutError:
+                return None
+
+        yield receive
+
+
+@contextmanager
+def udp_sender(address: Address) -> Iterator[Callable[[bytes], object]]:
+    """The socket is not connected, so that sending goes on while nothing listens."""
+    with closing(address.udp_socket()) as outlet:
+        destination = str(address.host), address.port
+        yield lambda message: outlet.sendto(message, destination)

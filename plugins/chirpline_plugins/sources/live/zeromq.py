@@ -1,0 +1,166 @@
+"""The `zmq` source: a PULL socket that a telescope's own capture program pushes voltages to."""
+
+import contextlib
+import struct
+from collections.abc import Callable, Iterator
+from typing import Self
+
+import numpy as np
+import zmq
+import zmq.auth
+from pydantic import model_validator
+
+import chirpline
+from chirpline import InputError, RunError, VoltageStream
+from chirpline_plugins.sources.live.assembler import Packet
+from chirpline_plugins.sources.live.base import Encode, LiveOptions, LiveSource
+from chirpline_plugins.sources.live.network import WAIT_S, Address, Receive
+
+MAGIC, FORMAT_VERSION = b"CHPV", 1
+HEADER = struct.Struct("<4sHHIIqQ")
+"""Magic, version, polarisations, channels, antenna, epoch in POSIX seconds, samples since the epoch."""
+LARGEST_PAYLOAD_BYTES = 1 << 20
+QUEUED_MESSAGES = 64  # for each connection
+_SENT_PAYLOAD_BYTES = 1 << 14
+_SEND_PATIENCE_MS = 60_000
+
+
+class ZmqOptions(LiveOptions):
+    """The `[source]` table for ZeroMQ."""
+
+    key_file: str | None = None
+    """This end's secret CURVE key, as `chirpline keys` writes. Needed unless `listen` is loopback."""
+    sender_key_files: tuple[str, ...] = ()
+    """The public keys of those who may send. By default only holders of `key_file` may."""
+
+    @model_validator(mode="after")
+    def _guarded(self) -> Self:
+        if self.key_file is None and (
+            self.sender_key_files or not Address.parse(self.listen).host.is_loopback
+        ):
+            raise ValueError(
+                "key_file is missing, and ZeroMQ beyond loopback or with sender_key_files needs CURVE; "
+                "make keys with `chirpline keys`"
+            )
+        return self
+
+
+class _Senders:
+    """Tells ZeroMQ's authenticator whom to let in."""
+
+    def __init__(self, public_keys: set[bytes]) -> None:
+        self._public_keys = public_keys
+
+    def callback(self, domain: str, key: bytes) -> bool:
+        return key in self._public_keys
+
+
+class Zmq(LiveSource):
+    """Each frame is a header and consecutive samples of one antenna."""
+
+    name = "zmq"
+    Options = ZmqOptions
+
+    def describe(self) -> VoltageStream:
+        self._secret = None
+        if self.options.key_file is not None:
+            self._public, self._secret = self._keys("key_file", self.options.key_file)
+            if self._secret is None:
+                raise InputError(
+                    f"source.key_file: {self.options.key_file} has no secret key. Give that file."
+                )
+            senders = {self._keys("sender_key_files", file)[0] for file in self.options.sender_key_files}
+            self._senders = _Senders(senders or {self._public})
+        return super().describe()
+
+    def _keys(self, key: str, file: str) -> tuple[bytes, bytes | None]:
+        path = self.context.folder / file
+        with contextlib.suppress(OSError, ValueError):
+            keys = zmq.auth.load_certificate(path) if path.stat().st_size < 1 << 16 else (b"", None)
+            if all(len(part) == 40 for part in keys if part is not None):
+                return keys
+        raise InputError(f"source.{key}: {path} is no readable CURVE key. Make one with `chirpline keys`.")
+
+    @contextlib.contextmanager
+    def receiver(self) -> Iterator[Receive]:
+        from zmq.auth.thread import ThreadAuthenticator
+
+        with contextlib.ExitStack() as stack:
+            context = stack.enter_context(zmq.Context())
+            inlet = stack.enter_context(self._socket(context, zmq.PULL))
+            inlet.linger, inlet.rcvtimeo, inlet.rcvhwm = 0, round(WAIT_S * 1000), QUEUED_MESSAGES
+            inlet.maxmsgsize = HEADER.size + LARGEST_PAYLOAD_BYTES
+            if self._secret is not None:
+                inlet.curve_server = True
+                authenticator = ThreadAuthenticator(context)
+                authenticator.configure_curve_callback(credentials_provider=self._senders)
+                authenticator.start()
+                stack.callback(authenticator.stop)
+                stack.callback(inlet.close)  # first, since with no authenticator anyone is let in
+            try:
+                inlet.bind(f"tcp://{self.address}")
+            except zmq.ZMQError as error:
+                raise self.address.unusable(error) from error
+
+            def receive() -> bytes | None:
+                try:
+                    return inlet.recv()
+                except zmq.Again:
+                    return None
+
+            yield receive
+
+    def decode(self, message: bytes | None) -> list[Packet]:
+        if message is None:
+            return []
+        if len(message) < HEADER.size or not message.startswith(MAGIC):
+            raise ValueError(f"it does not start with a header of {HEADER.size} bytes that opens with CHPV")
+        _, version, polarisations, channels, antenna, epoch_s, sample = HEADER.unpack_from(message)
+        if version != FORMAT_VERSION:
+            raise ValueError(f"it has version {version}, and this Chirpline reads {FORMAT_VERSION}")
+        if (channels, polarisations) != (self.options.channels, self.options.polarisations):
+            raise ValueError(f"it has {channels} channels and {polarisations} polarisations")
+        return [self.packet(antenna, self.sample_at(epoch_s) + sample, memoryview(message)[HEADER.size :])]
+
+    @contextlib.contextmanager
+    def sender(self) -> Iterator[Callable[[bytes], object]]:
+        with zmq.Context() as context, self._socket(context, zmq.PUSH) as outlet:
+            outlet.linger = outlet.sndtimeo = _SEND_PATIENCE_MS
+            outlet.immediate = True  # wait for the receiver instead of queueing for one that never comes
+            if self._secret is not None:
+                outlet.curve_serverkey = self._public
+            outlet.connect(f"tcp://{self.address}")
+            try:
+                yield outlet.send
+            except zmq.Again as error:
+                outlet.linger = 0
+                raise RunError(
+                    f"Nothing at {self.address} took a message for {_SEND_PATIENCE_MS // 1000} s. "
+                    "Start the receiving run, with the same key if it has one."
+                ) from error
+            except BaseException:
+                outlet.linger = 0
+                raise
+
+    def encoder(self) -> tuple[int, Encode]:
+        epoch_s = self.stream.start_ns // 10**9
+        fixed = MAGIC, FORMAT_VERSION, self.options.polarisations, self.options.channels
+
+        def encode(antenna: int, first_sample: int, data: np.ndarray) -> list[bytes]:
+            return [
+                HEADER.pack(*fixed, antenna, epoch_s, first_sample - self.sample_at(epoch_s)) + data.tobytes()
+            ]
+
+        return self.samples_in(_SENT_PAYLOAD_BYTES), encode
+
+    def _socket(self, context: zmq.Context, kind: int) -> zmq.Socket:
+        made = context.socket(kind)
+        made.ipv6 = self.address.host.version == 6
+        if self._secret is not None:
+            made.curve_publickey, made.curve_secretkey = self._public, self._secret
+        return made
+
+
+@chirpline.hookimpl
+def chirpline_plugins() -> list[type]:
+    return [Zmq]

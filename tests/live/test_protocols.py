@@ -1,0 +1,283 @@
+"""Each input against an independent sender, over real loopback sockets, and against bad packets."""
+
+import io
+import re
+import socket
+import struct
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
+from pathlib import Path
+
+import numpy as np
+import pytest
+import spead2
+import spead2.send
+import zmq
+import zmq.auth
+from hypothesis import given
+from hypothesis import strategies as st
+
+import chirpline
+from chirpline_plugins.sources.live import spead, zeromq
+from listening import live_scene, wait_until_bound
+
+KINDS = ("vdif-udp", "spead", "zmq")
+EPOCH_S = 1_740_787_200  # 2025-03-01
+SHAPE = {"channels": 2, "polarisations": 2}  # a million samples a second
+VOLTAGES = np.random.default_rng(0).integers(-128, 128, (2, 2000, 2, 2, 2), np.int8)
+LATER = 7_000_000  # the samples between time zero and the first packet
+
+
+def described(kind, antennas=2, **keys):
+    source = chirpline.load_deployment(
+        live_scene(kind, antennas, **{"reorder_s": 0.001} | keys)
+    ).open_source()
+    source.describe()
+    return source
+
+
+def receive(source, send):
+    """The blocks that a source gives until its duration is over, while `send` runs."""
+    with ThreadPoolExecutor(1) as pool, closing(source):
+        blocks = pool.submit(lambda: [block for block in source.blocks(source.stream, 1000) if block])
+        wait_until_bound(source.options.listen)
+        send()
+        return blocks.result(timeout=60)
+
+
+def assert_whole(source, send, expected=VOLTAGES):
+    blocks = receive(source, send)
+    assert [block.first_sample for block in blocks] == [LATER, LATER + 1000]
+    assert np.array_equal(np.concatenate([block.data for block in blocks], axis=1), expected)
+    assert all(block.valid.all() for block in blocks)
+
+
+def send_own(source, before=()):
+    _, encode = source.encoder()
+    with source.sender() as transmit:
+        for message in before:
+            transmit(message)
+        for first in (0, 1000):
+            for antenna in (0, 1):
+                for message in encode(antenna, LATER + first, VOLTAGES[antenna, first : first + 1000]):
+                    transmit(message)
+
+
+@pytest.mark.parametrize(("stations", "serial"), [(None, b""), (["Ab", 7], bytes(8))])
+def test_vdif_written_by_baseband(stations, serial):
+    from astropy.time import Time
+    from baseband import vdif
+
+    source = described("vdif-udp", duration_s=0.002, **SHAPE, **({"stations": stations} if stations else {}))
+
+    def send():
+        with source.sender() as transmit:
+            for frame, antenna, polarisation in np.ndindex(4, 2, 2):
+                header = vdif.VDIFHeader.fromvalues(
+                    edv=0, time=Time("2025-03-01T00:00:07"), nchan=2, bps=8, complex_data=True,
+                    samples_per_frame=500, station=stations[antenna] if stations else 0,
+                    thread_id=polarisation if stations else 2 * antenna + polarisation,
+                )  # fmt: skip
+                header["frame_nr"] = frame
+                counts = VOLTAGES[antenna, 500 * frame : 500 * (frame + 1), :, polarisation]
+                levels = ((counts + 0.5) / 35.5).view(complex)[..., 0]  # baseband's scale for 8 bits
+                vdif.VDIFFrame.fromdata(levels, header).tofile(file := io.BytesIO())
+                transmit(serial + file.getvalue())
+
+    assert_whole(source, send)
+
+
+def test_baseband_reads_the_vdif_that_we_send():
+    from baseband import vdif
+
+    samples, encode = described("vdif-udp", **SHAPE).encoder()
+    frame = vdif.VDIFFrame.fromfile(io.BytesIO(encode(1, LATER + 3 * samples, VOLTAGES[1, :samples])[1]))
+    assert frame.header["thread_id"] == 3
+    assert frame.header.time.unix == pytest.approx(EPOCH_S + 7 + 3e-6 * samples, abs=1e-6)
+    np.testing.assert_allclose(
+        frame.data.view(np.float32) * 35.5 - 0.5, VOLTAGES[1, :samples, :, 1].reshape(-1, 4), atol=1e-3
+    )
+
+
+def test_spead_sent_by_spead2_in_heaps_of_several_packets():
+    source = described("spead", duration_s=0.002, **SHAPE)
+
+    def send():
+        config = spead2.send.StreamConfig(max_packet_size=1472)
+        stream = spead2.send.UdpStream(spead2.ThreadPool(), [("127.0.0.1", source.address.port)], config)
+        group = spead2.send.ItemGroup(flavour=spead2.Flavour(4, 64, 48))
+        for number, name in enumerate(["version", "antenna", "epoch_s", "sample"]):
+            group.add_item(0x7000 + number, name, "", (), format=[("u", 48)])
+        group.add_item(0x7004, "voltages", "", (500, 2, 2, 2), np.int8)
+        for heap in (group.get_end(), group.get_start(), group.get_heap(data="none")):
+            stream.send_heap(heap)
+        for part, antenna in np.ndindex(4, 2):
+            values = 1, antenna, EPOCH_S + 6, 1_000_000 + 500 * part, VOLTAGES[antenna, 500 * part :][:500]
+            for item, value in zip(group.values(), values, strict=True):
+                item.value = value
+            stream.send_heap(group.get_heap(data="all"))
+
+    assert_whole(source, send)
+    assert +source.counters == {"packets_received": 8}
+
+
+def test_the_documented_zmq_client():
+    page = (Path(__file__).parents[2] / "docs" / "live.md").read_text()
+    (code,) = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    exec(code, client := {})
+    source = described("zmq", duration_s=0.002, **SHAPE)
+    chunks = [(LATER + first, VOLTAGES[:, first : first + 500]) for first in range(0, 2000, 500)]
+    assert_whole(source, lambda: client["send"](f"tcp://{source.address}", EPOCH_S, chunks))
+
+
+def test_a_lower_sideband_is_undone():
+    source = described("zmq", duration_s=0.002, bandwidth_mhz=-2.0, **SHAPE)
+    assert_whole(source, lambda: send_own(source), VOLTAGES[:, :, ::-1, :, ::-1])
+
+
+@pytest.mark.parametrize("kind", ["spead", "zmq"])
+def test_bad_packets_are_counted_and_the_stream_goes_on(kind, caplog):
+    source = described(kind, duration_s=0.002, **SHAPE)
+    _, encode = source.encoder()
+    (good,) = encode(0, LATER, VOLTAGES[0, :10])
+    bad = [b"", b"hello", good[:-1], *encode(2, LATER, VOLTAGES[0, :10])]
+    centuries = [
+        m for first in range(8) for m in encode(0, 2**47 + 10**15 * (kind == "zmq") + first, VOLTAGES[0, :1])
+    ]
+    assert_whole(source, lambda: send_own(source, bad + centuries))
+    assert +source.counters == {"packets_received": 4, "packets_malformed": 4, "packets_stray": 8}
+    assert caplog.text.count("was refused") == 1
+
+
+def test_vdif_of_another_shape_is_refused_and_invalid_frames_are_masked():
+    source, other = described("vdif-udp", **SHAPE), described("vdif-udp", bandwidth_mhz=4.0, **SHAPE)
+    samples, encode = source.encoder()
+    frame = encode(0, 0, VOLTAGES[0, :samples])[0]
+    for message, reason in [
+        (frame[:-8], "length"),
+        (encode(2, 0, VOLTAGES[0, :samples])[0], "thread 4"),
+        (other.encoder()[1](0, 0, VOLTAGES[0, :samples])[0], "2000000 samples a second"),
+        (frame[:4] + b"\xff\xff" + frame[6:], "does not fit a second"),
+        (frame[:15] + bytes([frame[15] & 0x7F]) + frame[16:], "samples are real"),
+    ]:
+        with pytest.raises(ValueError, match=reason):
+            source.decode(message)
+    assert source.decode(frame[:3] + bytes([frame[3] | 0x80]) + frame[4:]) == []
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_damaged_packet_is_refused_or_fits_the_stream(kind):
+    source = described(kind, **SHAPE)
+    samples, encode = source.encoder()
+    good = encode(1, LATER, VOLTAGES[0, : min(samples, 2000)][: 2000 if kind == "vdif-udp" else 16])[0]
+
+    @given(
+        st.dictionaries(st.integers(0, 90), st.integers(0, 255), max_size=4), st.none() | st.integers(0, 200)
+    )
+    def check(changes, length):
+        message = bytes(changes.get(place, byte) for place, byte in enumerate(good))[:length]
+        packets = []
+        with suppress(ValueError):
+            packets = [*source.decode(message), *source.decode(None)]
+        for packet in packets:
+            assert packet.antenna in (0, 1) and packet.data.dtype == np.int8 and len(packet.data)
+            assert packet.data.shape[1::2] == (2, 2) and packet.polarisation + packet.data.shape[2] <= 2
+
+    with source.receiver():
+        check()
+
+
+def test_a_huge_spead_heap_is_refused_by_its_header():
+    pointers = [1 << 63 | item << 48 | value for item, value in {1: 1, 2: 1 << 40, 3: 0, 4: 0}.items()]
+    with pytest.raises(ValueError, match="limit"):
+        spead.check_packet(struct.pack(">4B2xH4Q", 0x53, 4, 2, 6, 4, *pointers))
+
+
+def test_an_oversized_zmq_frame_ends_only_its_connection():
+    source = described("zmq", duration_s=0.002, **SHAPE)
+
+    def send():
+        with (
+            zmq.Context() as context,
+            context.socket(zmq.PUSH) as outlet,
+            outlet.get_monitor_socket(zmq.EVENT_DISCONNECTED) as monitor,
+        ):
+            outlet.linger = 0
+            outlet.connect(f"tcp://{source.address}")
+            outlet.send(bytes(2 * zeromq.LARGEST_PAYLOAD_BYTES))
+            assert monitor.poll(60_000)
+            outlet.disable_monitor()
+        send_own(source)
+
+    assert_whole(source, send)
+    assert +source.counters == {"packets_received": 4}
+
+
+def test_curve_lets_in_only_known_keys(tmp_path):
+    own, stranger = (zmq.auth.create_certificates(tmp_path, name)[1] for name in ("own", "stranger"))
+    source = described("zmq", duration_s=0.002, key_file=own, **SHAPE)
+
+    def send():
+        with (
+            zmq.Context() as context,
+            context.socket(zmq.PUSH) as outlet,
+            outlet.get_monitor_socket(zmq.EVENT_HANDSHAKE_FAILED_AUTH) as monitor,
+        ):
+            outlet.linger, outlet.curve_serverkey = 0, zmq.auth.load_certificate(own)[0]
+            outlet.curve_publickey, outlet.curve_secretkey = zmq.auth.load_certificate(stranger)
+            outlet.connect(f"tcp://{source.address}")
+            outlet.send(b"not for this run")
+            assert monitor.poll(60_000)
+            outlet.disable_monitor()
+        send_own(source)
+
+    assert_whole(source, send)
+    assert +source.counters == {"packets_received": 4}
+
+
+@pytest.mark.parametrize(
+    ("kind", "keys", "message"),
+    [
+        ("zmq", {"listen": "0.0.0.0:7890"}, "needs CURVE"),
+        ("zmq", {"key_file": "absent.key"}, "no readable CURVE key"),
+        ("spead", {"listen": "nowhere"}, "source.listen"),
+        ("spead", {"reorder_s": 60, "bandwidth_mhz": 400}, "Lower it"),
+        ("vdif-udp", {"channels": 5}, "power of two"),
+        ("vdif-udp", {"stations": [1, 1]}, "2 different IDs"),
+    ],
+)
+def test_bad_keys_are_refused_before_a_socket_is_bound(kind, keys, message):
+    with pytest.raises(chirpline.InputError, match=message):
+        described(kind, **keys)
+
+
+def test_the_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "spead2.recv", None)
+    with pytest.raises(chirpline.InputError, match=r"chirpline\[spead\]"):
+        described("spead")
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_port_in_use_is_named(kind):
+    source = described(kind)
+    with socket.socket(type=socket.SOCK_STREAM if kind == "zmq" else socket.SOCK_DGRAM) as holder:
+        holder.bind(("127.0.0.1", source.address.port))
+        with pytest.raises(chirpline.InputError, match="free port"):
+            list(source.blocks(source.stream, 1000))
+
+
+def test_time_zero_is_pinned_when_the_deployment_is_loaded_and_finish_ends_the_wait():
+    tables, before_s = live_scene("vdif-udp"), int(time.time())
+    del tables["source"]["start_utc"]
+    deployment = chirpline.load_deployment(tables)
+    source = deployment.open_source()
+    stream = source.describe()
+    assert before_s <= stream.start_ns / 1e9 <= time.time()
+    blocks = source.blocks(stream, 1000)
+    while time.time() < stream.start_ns / 1e9 + 1:
+        assert next(blocks) is None
+    assert deployment.open_source().describe().start_ns == stream.start_ns
+    source.finish()
+    assert not any(blocks)
