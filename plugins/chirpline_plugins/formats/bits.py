@@ -17,6 +17,17 @@ def unpack(packed: np.ndarray, levels: Sequence[int], high_first: bool) -> np.nd
     return _table(tuple(levels), high_first).take(packed).view(np.int8)
 
 
+def numbers(packed: np.ndarray, bits: int, signed: bool, big_endian: bool) -> np.ndarray:
+    """Bytes as integers of 1 to 16 bits, or floats of 32. Big-endian bytes hold their first sample on top."""
+    if bits >= 8:
+        kind = "f" if bits == 32 else "i" if signed else "u"
+        return packed.view(f"{'>' if big_endian else '<'}{kind}{bits // 8}")
+    count = 1 << bits
+    return unpack(
+        packed, [code - count * (signed and 2 * code >= count) for code in range(count)], big_endian
+    )
+
+
 @cache
 def _table(levels: tuple[int, ...], high_first: bool) -> np.ndarray:
     """For each byte, all its samples in one word."""

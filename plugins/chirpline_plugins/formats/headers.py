@@ -61,6 +61,9 @@ class Header:
             raise self.fault(key, f"Chirpline reads only {', '.join(map(str, allowed))}")
         return value
 
+    def changed(self, **values: Any) -> "Header":
+        return Header(self.path, self._texts | values)
+
     def fault(self, key: str, reason: str, option: str = "") -> InputError:
         return InputError(f"{self.path}: {key} is {self.text(key, '')[:40]!r}, but {reason}. {_cure(option)}")
 
@@ -99,3 +102,10 @@ def position_deg(header: Header, ra_key: str, dec_key: str) -> tuple[float | Non
     """Right ascension and declination from `hh:mm:ss` and `dd:mm:ss` values."""
     hours = sexagesimal(header.text(ra_key, ""))
     return hours and hours * 15, sexagesimal(header.text(dec_key, ""))
+
+
+def scan_start_s(header: Header) -> Fraction:
+    """The POSIX time in the STT keys of GUPPI RAW and PSRFITS."""
+    day = header.integer("STT_IMJD", 0, MAX_MJD, option="start_utc")
+    seconds = header.number("STT_SMJD", 0, 2 * DAY_S, option="start_utc")
+    return mjd_to_posix_s(day) + seconds + header.number("STT_OFFS", -DAY_S, DAY_S, 0, option="start_utc")

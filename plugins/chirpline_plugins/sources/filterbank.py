@@ -3,29 +3,20 @@
 from pathlib import Path
 
 import numpy as np
-from pydantic import Field, NonNegativeInt
 
 import chirpline
-from chirpline import InputError
 from chirpline_plugins.formats import headers, sigproc
-from chirpline_plugins.formats.bits import unpack
+from chirpline_plugins.formats.bits import numbers
 from chirpline_plugins.formats.headers import Header
 from chirpline_plugins.sources.recording import files, spectra
-from chirpline_plugins.sources.recording.options import MAX_MHZ, StartOptions
+from chirpline_plugins.sources.recording.options import MAX_MHZ, SpectrumOptions
 from chirpline_plugins.sources.recording.timeline import Part, Signal, tracked
-
-MAX_IFS = 16
-
-
-class FilterbankOptions(StartOptions):
-    ifs: tuple[NonNegativeInt, ...] | None = Field(None, min_length=1)
-    """Which IFs to add up, counted from 0. By default the first two; [0] suits Stokes IQUV."""
 
 
 class FilterbankFile(Part):
     """Samples run time, IF, channel, with the low bits of a byte first."""
 
-    def __init__(self, path: Path, options: FilterbankOptions) -> None:
+    def __init__(self, path: Path, options: SpectrumOptions) -> None:
         header, self._header_bytes = sigproc.read_header(path)
         self.path = path
         if header.text("data_type", "1") not in ("0", "1"):
@@ -35,8 +26,8 @@ class FilterbankFile(Part):
         self.signal = _signal(header)
         self._bits = header.choice("nbits", (1, 2, 4, 8, 16, 32))
         self._signed = header.text("signed", "0") != "0"
-        self._ifs = header.integer("nifs", 1, MAX_IFS, 1)
-        self._chosen = _chosen_ifs(path, self._ifs, options)
+        self._ifs = header.integer("nifs", 1, spectra.MAX_IFS, 1)
+        self._chosen = spectra.chosen_ifs(path, self._ifs, options.ifs)
         self._spectrum_bytes, rest = divmod(self._ifs * self.signal.band.channels * self._bits, 8)
         if rest:
             raise header.fault("nchans", f"that many {self._bits}-bit samples do not fill whole bytes")
@@ -57,12 +48,7 @@ class FilterbankFile(Part):
     def read_into(self, out: np.ndarray, first: int) -> np.ndarray:
         offset = self._header_bytes + first * self._spectrum_bytes
         packed = files.read_bytes(self.path, offset, len(out), self._spectrum_bytes)
-        if self._bits < 8:
-            values = unpack(packed, range(1 << self._bits), high_first=False)
-        else:
-            kind = "f" if self._bits == 32 else "i" if self._signed else "u"
-            values = packed.view(f"<{kind}{self._bits // 8}")
-        values = values.reshape(len(out), self._ifs, -1)
+        values = numbers(packed, self._bits, self._signed, big_endian=False).reshape(len(out), self._ifs, -1)
         out[...] = values[:, self._chosen[0]]
         for index in self._chosen[1:]:
             out += values[:, index]
@@ -81,23 +67,11 @@ def _signal(header: Header) -> Signal:
     )
 
 
-def _chosen_ifs(path: Path, count: int, options: FilterbankOptions) -> list[int]:
-    if options.ifs is None:
-        if count > 2:
-            files.warn(
-                f"{path} has {count} IFs; the first two are added. For Stokes IQUV, give source.ifs = [0]."
-            )
-        return list(range(min(count, 2)))
-    if max(options.ifs) >= count:
-        raise InputError(f"source.ifs: {path} has {count} IF(s), counted from 0. Choose from those.")
-    return sorted(set(options.ifs))
-
-
 class FilterbankSource(spectra.SpectrumRecording):
     """SIGPROC filterbank files of 1 to 32 bits."""
 
     name = "filterbank"
-    Options = FilterbankOptions
+    Options = SpectrumOptions
 
     def open(self, path: Path) -> Part:
         return FilterbankFile(path, self.options)

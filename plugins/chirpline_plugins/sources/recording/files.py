@@ -6,6 +6,7 @@ import os
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from io import FileIO
 from pathlib import Path
 from typing import Any
 
@@ -65,18 +66,33 @@ def reading(path: Path) -> Iterator[None]:
 
 def read_into(path: Path, offset: int, out: np.ndarray) -> np.ndarray:
     """Fill a contiguous array from a file. No file stays open, so any number of them can be read."""
-    rest = out.data.cast("B") if out.size else memoryview(b"")
     with path.open("rb", buffering=0) as file:
-        file.seek(offset)
-        while rest:
-            if not (count := file.readinto(rest)):
-                raise RunError(f"{path} became shorter while it was being read. Run again.")
-            rest = rest[count:]
+        _fill(file, offset, out)
     return out
+
+
+def _fill(file: FileIO, offset: int, out: np.ndarray) -> None:
+    rest = out.data.cast("B") if out.size else memoryview(b"")
+    file.seek(offset)
+    while rest:
+        if not (count := file.readinto(rest)):
+            raise RunError(f"{file.name} became shorter while it was being read. Run again.")
+        rest = rest[count:]
 
 
 def read_bytes(path: Path, offset: int, *shape: int) -> np.ndarray:
     return read_into(path, offset, np.empty(shape, np.uint8))
+
+
+def read_rows(path: Path, offset: int, stride: int, rows: int, length: int) -> np.ndarray:
+    """(row, byte): `length` bytes out of every `stride`."""
+    if length == stride:
+        return read_bytes(path, offset, rows, length)
+    out = np.empty((rows, length), np.uint8)
+    with path.open("rb", buffering=0) as file:
+        for index, row in enumerate(out):
+            _fill(file, offset + index * stride, row)
+    return out
 
 
 def warn_truncated(path: Path, detail: str) -> None:

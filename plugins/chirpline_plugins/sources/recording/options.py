@@ -1,10 +1,11 @@
 """The keys of `[source]` that several formats share."""
 
 from datetime import UTC, datetime
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
-from pydantic import Field, field_validator
+from pydantic import Field, NonNegativeInt, field_validator
 
 from chirpline import Options
 from chirpline_plugins.formats.headers import utc_to_posix_s
@@ -50,3 +51,11 @@ class StartOptions(FileOptions):
         if isinstance(value, str):
             utc_to_posix_s(value)
         return value
+
+    def start_s(self) -> Fraction | None:
+        return utc_to_posix_s(self.start_utc) if self.start_utc else None
+
+
+class SpectrumOptions(StartOptions):
+    ifs: tuple[NonNegativeInt, ...] | None = Field(None, min_length=1)
+    """Which polarisation products (IFs) to add up, counted from 0: [0, 1] for AABB, [0] for Stokes IQUV."""

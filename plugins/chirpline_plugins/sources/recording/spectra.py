@@ -1,14 +1,18 @@
 """The base of the sources that read detected spectra from files."""
 
+from collections.abc import Sequence
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 
 from chirpline import Band, Block, InputError, SpectrumStream
 from chirpline_plugins.sources.recording.base import Recording
+from chirpline_plugins.sources.recording.files import warn
 from chirpline_plugins.sources.recording.timeline import Timeline, check_agreement
 
 MIN_SAMPLE_S, MAX_SAMPLE_S = 1e-9, 1e3
+MAX_IFS = 16
 MAX_POWER = 1e30
 """Larger values are masked like infinities, since sums of them would overflow."""
 
@@ -17,6 +21,17 @@ def channel_band(first_mhz: float, step_mhz: float, channels: int) -> Band:
     """The band of channels whose centres start at `first_mhz`."""
     lowest_mhz = min(first_mhz, first_mhz + step_mhz * (channels - 1))
     return Band((lowest_mhz - abs(step_mhz) / 2) * 1e6, abs(step_mhz) * channels * 1e6, channels)
+
+
+def chosen_ifs(path: Path, count: int, wanted: Sequence[int] | None) -> list[int]:
+    """The polarisation products to add up, of a file that has `count`."""
+    if wanted is None:
+        if count > 2:
+            warn(f"{path} has {count} IFs; the first two are added. For Stokes IQUV, give source.ifs = [0].")
+        return list(range(min(count, 2)))
+    if max(wanted) >= count:
+        raise InputError(f"source.ifs: {path} has {count} IF(s), counted from 0. Choose from those.")
+    return sorted(set(wanted))
 
 
 def recorded(packed: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Places the files of a recording on one axis of time."""
 
-from bisect import bisect_right
-from collections.abc import Iterator, Sequence
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from itertools import pairwise
@@ -10,12 +10,13 @@ from pathlib import Path
 import numpy as np
 
 from chirpline import Band, InputError, Pointing
-from chirpline_plugins.formats.headers import posix_s_to_utc
+from chirpline_plugins.formats.headers import mjd_to_posix_s, posix_s_to_utc
 from chirpline_plugins.sources.recording.files import warn
 
 MAX_SPAN_PER_DATA = 100
 """A recording that is emptier than this has a wrong time in it, and searching its gaps would never end."""
 MAX_SAMPLE_BYTES = 1 << 27
+EARLIEST_S, LATEST_S = mjd_to_posix_s(0), mjd_to_posix_s(125_000)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,6 +79,9 @@ def check_agreement(parts: Sequence[Part]) -> Signal:
     """The signal that all files hold."""
     signal = parts[0].signal
     expected = signal.facts()
+    for part in parts:
+        if not EARLIEST_S <= part.start_s <= LATEST_S:
+            raise InputError(f"{part.path}: its header gives a start before 1858 or after 2200. Correct it.")
     for part in parts[1:]:
         for name, value in part.signal.facts().items():
             if value != expected[name]:
@@ -136,16 +140,35 @@ class Timeline:
 
     def spans(self, track: int, first: int, samples: int) -> Iterator[tuple[Part, int, int, int]]:
         """The files that hold a span: each with its own first sample, and a start and end in the span."""
-        firsts, reached = self._firsts[track], first
-        for index in range(max(0, bisect_right(firsts, first) - 1), len(firsts)):
-            part, start = self.tracks[track][index], max(reached, firsts[index])
-            if start >= first + samples:
-                return
-            following = firsts[index + 1] if index + 1 < len(firsts) else self.samples
-            end = min(firsts[index] + part.samples, following, first + samples)
-            if end > start:
-                yield part, start - firsts[index], start - first, end - first
-                reached = end
+        parts = self.tracks[track]
+        for index, *span in spans(self._firsts[track], lambda index: parts[index].samples, first, samples):
+            yield parts[index], span[0], span[1], span[2]
+
+
+def spans(
+    firsts: Sequence[int], length: Callable[[int], int], first: int, samples: int
+) -> Iterator[tuple[int, int, int, int]]:
+    """The pieces that hold a span: each one's index, its own first sample, and a start and end in the span.
+
+    `firsts` ascends. Where pieces overlap, the later one is used.
+    """
+    for index in range(max(0, bisect_right(firsts, first) - 1), bisect_left(firsts, first + samples)):
+        start, end = max(first, firsts[index]), min(firsts[index] + length(index), first + samples)
+        if index + 1 < len(firsts):
+            end = min(end, firsts[index + 1])
+        if end > start:
+            yield index, start - firsts[index], start - first, end - first
+
+
+def check_gaps(path: Path, held: int, spanned: int, pieces: str) -> None:
+    """Warn of blocks, rows or frames that one file lacks, and refuse it if it is nearly all gaps."""
+    if spanned > MAX_SPAN_PER_DATA * held:
+        raise InputError(
+            f"{path}: its {held} {pieces} have times that span {spanned:.4g} of them. A time in it is wrong, "
+            "or it holds several scans. Split it."
+        )
+    if spanned > held:
+        warn(f"{path} lacks {spanned - held} of {spanned} {pieces}. They are masked.")
 
 
 def starts_disagree(one: Part, other: Part) -> InputError:

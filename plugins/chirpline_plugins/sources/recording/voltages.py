@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from fractions import Fraction
+from typing import ClassVar
 
 import numpy as np
 
@@ -62,11 +63,14 @@ class VoltageRecording(Recording):
     Its parts fill (antenna, time, channel, polarisation, 1 if real or else 2).
     """
 
+    advice: ClassVar[str] = ""
+    """What else may cure a count of antennas that differs from the table's."""
+
     def describe(self) -> VoltageStream:
         array, pointing = self.context.telescope()
         parts = self.parts()
         self.signal = signal = check_agreement(parts)
-        self.timeline = Timeline(_tracks(parts, array.antennas))
+        self.timeline = Timeline(_tracks(parts, array.antennas, self.advice))
         factor = 2 if signal.real else 1
         self.stream = VoltageStream(
             start_ns=round(self.timeline.start_s * 10**9),
@@ -126,7 +130,7 @@ class VoltageRecording(Recording):
         return np.ascontiguousarray(valid)
 
 
-def _tracks(parts: Sequence[Part], antennas: int) -> list[Sequence[Part]]:
+def _tracks(parts: Sequence[Part], antennas: int, advice: str) -> list[Sequence[Part]]:
     """Sort files into tracks. They may be listed antenna by antenna, or time by time."""
     per_file = parts[0].signal.antennas
     by_time = sorted(parts, key=lambda part: part.start_s)
@@ -144,7 +148,8 @@ def _tracks(parts: Sequence[Part], antennas: int) -> list[Sequence[Part]]:
             return list(tracks)
     raise InputError(
         f"The antenna table has {antennas} antennas, but source.files holds {len(runs) * per_file}, in "
-        f"{len(parts)} file(s). Give every antenna's files in the order of the table, or correct the table."
+        f"{len(parts)} file(s). Give every antenna's files in the order of the table, or name the recorded "
+        f"antennas in telescope.use. {advice}".strip()
     )
 
 

@@ -1,0 +1,91 @@
+"""Lists of files, and how they are placed in time. DADA stands for every format."""
+
+import numpy as np
+import pytest
+
+import chirpline
+from chirpline import InputError
+from recordings import START_NS, noise, opened, read_all, write_dada
+
+TRUTH = noise(3, 120, 1, 1, 2)
+
+
+def piece(folder, name, antenna, start, end, **keys):
+    return write_dada(folder / name, TRUTH[antenna, start:end], OBS_OFFSET=2 * start, **keys)
+
+
+@pytest.mark.parametrize("name", ["ant{a}_{t}.dada", "{t}_ant{a}.dada"])
+def test_a_glob_of_split_files_in_either_order(tmp_path, name):
+    folder = tmp_path / "night [1]"
+    folder.mkdir()
+    for antenna in range(3):
+        for start in range(0, 120, 10):
+            piece(folder, name.format(a=antenna + 9, t=start), antenna, start, start + 13, OBS_OVERLAP=6)
+    _, data, valid = read_all("dada", folder / "*.dada", 3)
+    assert np.array_equal(data, TRUTH) and valid.all()
+
+
+def test_late_short_and_missing_files_are_masked(tmp_path, caplog):
+    spans = [(0, 30, 120), (1, 10, 50), (1, 70, 120), (2, 10, 90)]
+    paths = [piece(tmp_path, f"f{n}", *span) for n, span in enumerate(spans)]
+    held = np.zeros(TRUTH.shape, bool)
+    for antenna, start, end in spans:
+        held[antenna, start:end] = True
+    stream, data, valid = read_all("dada", paths, 3)
+    assert stream.start_ns == START_NS + 10_000
+    assert np.array_equal(valid, held[:, 10:]) and np.array_equal(data, (TRUTH * held)[:, 10:])
+    assert "masked" in caplog.text
+
+
+@pytest.mark.parametrize("kept_bytes", [0, 101])
+def test_a_truncated_file_is_read_as_far_as_it_goes(tmp_path, caplog, kept_bytes):
+    paths = [piece(tmp_path, f"a{n}", n, 0, 120, FILE_SIZE=240) for n in range(3)]
+    paths[1].write_bytes(paths[1].read_bytes()[: 4096 + kept_bytes])
+    valid = read_all("dada", paths, 3)[2]
+    assert valid[..., 0].sum(axis=(1, 2, 3)).tolist() == [120, kept_bytes // 2, 120]
+    assert "a1 is truncated" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"FREQ": 401}, "centre frequency is 400 MHz in .*a0 but 401 MHz in .*a1"),
+        ({"BW": -1}, "bandwidth"),
+        ({"NPOL": 2}, "polarisations"),
+        ({"UTC_START": "2025-03-02-00:00:00"}, "headers disagree.*starts"),
+        ({"PICOSECONDS": 200 * 10**6}, "headers disagree.*starts"),
+    ],
+)
+def test_headers_that_disagree(tmp_path, keys, message):
+    paths = [piece(tmp_path, f"a{n}", n, 0, 120, **(keys if n == 1 else {})) for n in range(3)]
+    with pytest.raises(InputError, match=message):
+        opened("dada", paths, 3)
+
+
+def test_lists_that_do_not_fit(tmp_path):
+    paths = [piece(tmp_path, f"a{n}", n, 0, 120) for n in range(3)]
+    (tmp_path / "empty").touch()
+    for files, message in [
+        (paths[:2], "table has 3 antennas, but source.files holds 2"),
+        ([*paths[:2], paths[0]], "listed twice"),
+        ([tmp_path / "absent"], "absent: no such file"),
+        (tmp_path / "*.raw", "no file matches"),
+        (tmp_path, "not a regular file"),
+        (tmp_path / "empty", "is empty"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            opened("dada", files, 3)
+
+
+def test_names_are_relative_to_the_deployment_and_samples_land_in_the_given_memory(tmp_path):
+    for antenna in range(3):
+        piece(tmp_path, f"a{antenna}.dada", antenna, 0, 120)
+    (tmp_path / "d.toml").write_text(
+        "[telescope]\nlatitude_deg = 0\nlongitude_deg = 0\ndish_diameter_m = 5\n"
+        "antennas = { count = 3, max_baseline_m = 100 }\n[pointing]\nazimuth_deg = 0\nelevation_deg = 90\n"
+        '[source]\nkind = "dada"\nfiles = "a*.dada"\n'
+    )
+    slot = np.empty_like(TRUTH)
+    source = chirpline.load_deployment(tmp_path / "d.toml").open_source(empty=lambda shape, dtype: slot)
+    source.describe()
+    assert np.shares_memory(source.read(0, 120).data, slot) and np.array_equal(slot, TRUTH)
