@@ -95,11 +95,12 @@ def _peak(view: View, spectra: np.ndarray, field: Field, image: np.ndarray) -> t
 
 
 def excess_noise(off_pulse_snr: np.ndarray) -> float:
-    """How much noisier than expected a beam is, from independent S/N values away from the pulse.
+    """How much noisier than expected a beam is, from successive S/N values away from the pulse.
 
-    A bright steady source or red noise raises it. It is 1 unless the excess is significant.
+    A bright steady source or red noise raises it. It is 1 unless the excess is significant. Differences are
+    blind to the shallow bowl that a bright pulse leaves in the steady mean.
     """
     if len(off_pulse_snr) < 12:
         return 1.0
-    sigma = 1.4826 * float(np.median(abs(off_pulse_snr - np.median(off_pulse_snr))))
-    return sigma if sigma > 1 + 3.5 / len(off_pulse_snr) ** 0.5 else 1.0
+    sigma = 1.4826 * float(np.median(abs(np.diff(off_pulse_snr)))) / 2**0.5
+    return sigma if sigma > 1 + 4 / len(off_pulse_snr) ** 0.5 else 1.0

@@ -3,6 +3,7 @@
 import numpy as np
 
 from chirpline import SearchOptions, Stream, dispersion
+from chirpline_plugins.conditioning.levels import median_of_known
 
 SUBBANDS = 8
 _SIGMAS = 5.0
@@ -26,8 +27,11 @@ def find_bursts(ratio: np.ndarray, usable: np.ndarray, bin_samples: int, ripple:
     `ratio` (antenna, cell, bin, subband) is power over its expected value, from `bin_samples` samples each;
     `usable` (antenna, cell, bin) says where it means something.
     """
-    ratio = np.where(usable[..., None], ratio, np.float32(1))
-    excess = ratio / np.clip(_middle(ratio), 1 - 5 * _LEVEL_ERROR, 1 + _LEVEL_ERROR) - 1
+    usual, counts = median_of_known(np.where(usable[..., None], ratio, np.float32("nan")).swapaxes(2, 3))
+    # A cell is its own best reference, unless a burst fills most of it.
+    usual = np.where(usual.min(axis=-1, keepdims=True) > 1 + _LEVEL_ERROR, 1 + _LEVEL_ERROR, usual)
+    excess = ratio / np.maximum(usual, 1e-3)[:, :, None] - 1
+    reference_share = 1.6 / np.maximum(counts.max(axis=(0, 2)), 1)[:, None]
     variance = np.float32(1 / bin_samples)
     lone = np.zeros(usable.shape, bool)
     raised = np.nonzero(usable & (excess.mean(axis=-1) > _LONE_EXCESS))
@@ -40,7 +44,7 @@ def find_bursts(ratio: np.ndarray, usable: np.ndarray, bin_samples: int, ripple:
     for count in (count for count in _SUMMED_BINS if 4 * count <= bins or count == 1):
         summed = np.where(everywhere[..., None], 0, common).reshape(cells, -1, count, subbands).mean(axis=2)
         summed_variance = (variance / antennas).reshape(cells, -1, count).mean(axis=2) * (
-            1 / count + 1.6 / bins
+            1 / count + reference_share
         )
         everywhere |= np.repeat(_is_burst(summed, summed_variance, ripple), count, axis=1)
     masked = lone | everywhere
@@ -48,12 +52,6 @@ def find_bursts(ratio: np.ndarray, usable: np.ndarray, bin_samples: int, ripple:
     widened[..., 1:] |= masked[..., :-1]
     widened[..., :-1] |= masked[..., 1:]
     return widened
-
-
-def _middle(ratio: np.ndarray) -> np.ndarray:
-    """The median over a cell's bins."""
-    ordered, bins = np.sort(ratio.swapaxes(2, 3), axis=-1), ratio.shape[2]
-    return (ordered[..., (bins - 1) // 2] + ordered[..., bins // 2])[:, :, None] / 2
 
 
 def _is_burst(excess: np.ndarray, variance: np.ndarray | np.floating, ripple: float) -> np.ndarray:

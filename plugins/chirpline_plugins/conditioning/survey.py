@@ -16,13 +16,11 @@ import chirpline
 from chirpline import Block, Conditioner, VoltageStream, dispersion
 from chirpline.kernels.channelise import channel_power
 from chirpline_plugins.conditioning.cells import Cells
+from chirpline_plugins.conditioning.levels import amplitudes, median_of_known
 
 _SNAPSHOTS = 9
 _SNAPSHOT_SPECTRA = 32
 _SPECTRA_PER_SURVEYED = 16
-_BANDPASS_CHANNELS = 16  # the bandpass is the median of this many neighbours; a carrier is narrower
-_MASKED_EXCESS = 16.0
-_DEAD_SHARE = 0.01  # of the median input's power
 _STATUS_POINTS = 128
 
 
@@ -47,8 +45,10 @@ class Survey(Conditioner):
         self._interval = math.ceil(apart / cells.samples) * cells.samples
         self._snapshots: deque[tuple[int, np.ndarray]] = deque()
         self._setting: tuple[np.ndarray, np.ndarray] | None = None
-        self._unknown = True
+        self._unknown = np.array(False)
+        self._waiting: deque[Block] = deque()
         self.granule = cells.samples
+        self.memory_bytes = math.prod(stream.shape(_SNAPSHOTS * cells.samples))
         self.history_s = (_SNAPSHOTS + 2) * self._interval / stream.sample_rate_hz
         inputs = stream.array.antennas * stream.band.channels * stream.polarisations
         self._snapshot_operations = inputs * cells.split * self._spectra * (2 + math.log2(cells.split) / 2)
@@ -57,19 +57,41 @@ class Survey(Conditioner):
         return stream
 
     def process(self, block: Block) -> Iterator[Block]:
+        self._waiting.append(block)
+        # Weights that settle as the first snapshots come in would move a carrier's products, which looks like
+        # a pulse. So the first few cells are held back, and stand in for the snapshots before the start.
+        if self._snapshots or sum(held.samples for held in self._waiting) >= _SNAPSHOTS * self.granule:
+            yield from self.flush()
+
+    def flush(self) -> Iterator[Block]:
+        if self._waiting and not self._snapshots:
+            cells = [(held, start) for held in self._waiting for start in self._cell_starts(held)]
+            slot = cells[0][1] // self._interval
+            for back, cell in reversed(list(enumerate(cells[1:_SNAPSHOTS], 1))):
+                self._snapshots.append((slot - back, self._measure(*cell)))
+        while self._waiting:
+            yield self._with_weights(self._waiting.popleft())
+
+    def _cell_starts(self, block: Block) -> range:
+        return range(block.first_sample, block.end_sample, self.granule)
+
+    def _with_weights(self, block: Block) -> Block:
         settings: list[tuple[np.ndarray, np.ndarray]] = []
         used = []
-        for start in range(block.first_sample, block.end_sample, self.granule):
+        for start in self._cell_starts(block):
             slot = start // self._interval
-            is_due = not self._snapshots or self._snapshots[-1][0] < slot
-            if is_due or self._unknown:
-                self._take_snapshot(block, start, slot)
+            if not self._snapshots or self._snapshots[-1][0] < slot:
+                self._add_snapshot(slot, self._measure(block, start))
+            elif self._unknown.any() and (self._unknown & (self._valid_share(block, start) > 0.5)).any():
+                # An input that comes back from a long gap should not wait for the next snapshot.
+                earlier = self._snapshots.pop()[1]
+                self._add_snapshot(slot, np.where(np.isnan(earlier), self._measure(block, start), earlier))
             assert self._setting is not None
             if not settings or settings[-1] is not self._setting:
                 settings.append(self._setting)
             used.append(len(settings) - 1)
         amplitude, level = (np.stack(part) for part in zip(*settings, strict=True))
-        yield replace(block, extras={"amplitude": amplitude, "level": level, "setting": np.array(used)})
+        return replace(block, extras={"amplitude": amplitude, "level": level, "setting": np.array(used)})
 
     def status(self) -> Mapping[str, Any]:
         if self._setting is None:
@@ -87,57 +109,31 @@ class Survey(Conditioner):
             "bandpass_db": (10 * np.log10(np.maximum(bandpass, 0.01), dtype=float)).round(1).tolist(),
         }
 
-    def _take_snapshot(self, block: Block, start: int, slot: int) -> None:
-        """Measure the first spectra of a cell. A second call in one slot only fills in what was missing."""
-        span = slice(
+    def _span(self, block: Block, start: int) -> slice:
+        return slice(
             start - block.first_sample, start - block.first_sample + self._spectra * self._cells.split
         )
-        valid = block.valid[:, span] if block.valid.shape[1] > 1 else block.valid
+
+    def _valid_share(self, block: Block, start: int) -> np.ndarray:
+        valid = block.valid[:, self._span(block, start)] if block.valid.shape[1] > 1 else block.valid
         share = valid.mean(axis=(1, 4), dtype=np.float32)
-        share = np.repeat(share, self._cells.split, axis=1) if share.shape[1] > 1 else share
-        earlier = self._snapshots[-1][1] if self._snapshots and self._snapshots[-1][0] == slot else None
-        if earlier is not None and not (np.isnan(earlier) & (share > 0.5)).any():
-            return
-        power = channel_power(block.data[:, span], self._cells.split)
-        power = np.where(share > 0.5, power / np.maximum(share, 0.5), np.float32("nan"))
+        return np.repeat(share, self._cells.split, axis=1) if share.shape[1] > 1 else share
+
+    def _measure(self, block: Block, start: int) -> np.ndarray:
+        """The power (antenna, channel, polarisation) in the first spectra of a cell; NaN where it is masked."""
         self.operations += self._snapshot_operations
-        if earlier is not None:
-            power = np.where(np.isnan(earlier), power, self._snapshots.pop()[1])
+        power = channel_power(block.data[:, self._span(block, start)], self._cells.split)
+        share = self._valid_share(block, start)
+        return np.where(share > 0.5, power / np.maximum(share, 0.5), np.float32("nan"))
+
+    def _add_snapshot(self, slot: int, power: np.ndarray) -> None:
         self._snapshots.append((slot, power))
         while self._snapshots[0][0] <= slot - _SNAPSHOTS:
             self._snapshots.popleft()
-        level, counts = _median_level(np.stack([power for _, power in self._snapshots], axis=-1))
-        self._unknown = bool((counts == 0).any())
-        noise = 1.25 / np.sqrt(np.maximum(counts, 1) * self._spectra)
-        self._setting = _amplitudes(level, noise, self.context.conditioning.excise), level
-
-
-def _median_level(powers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The median along the last axis, leaving out NaN, and how many values it had."""
-    counts = np.count_nonzero(~np.isnan(powers), axis=-1)
-    middle = np.stack([np.maximum(counts - 1, 0) // 2, counts // 2], axis=-1)
-    level = np.take_along_axis(np.sort(powers, axis=-1), middle, axis=-1).mean(axis=-1)
-    return np.nan_to_num(level), counts
-
-
-def _amplitudes(level: np.ndarray, noise: np.ndarray, excise: bool) -> np.ndarray:
-    """The weights for levels (antenna, channel, polarisation) whose relative error is `noise`."""
-    groups = np.array_split(level, max(1, level.shape[1] // _BANDPASS_CHANNELS), axis=1)
-    sizes = [group.shape[1] for group in groups]
-    if len(set(sizes)) == 1:
-        medians = np.median(level.reshape(len(level), len(groups), sizes[0], -1), axis=2)
-    else:
-        medians = np.stack([np.median(group, axis=1) for group in groups], axis=1)
-    typical = np.median(medians, axis=1, keepdims=True)
-    dead = typical <= _DEAD_SHARE * np.median(typical[typical > 0]) if typical.any() else np.array(True)
-    bandpass = np.maximum(np.repeat(medians, sizes, axis=1), np.float32(1e-6))
-    excess = np.maximum(level / bandpass - 3 * noise, 1)
-    usable = ~dead & (level > 0) & (bandpass > _DEAD_SHARE**2 * typical)
-    if not excise:
-        return (usable / np.sqrt(bandpass * excess)).astype(np.float32)
-    # Inverse-variance weights fade a carrier out smoothly. A hard mask on a marginal one would flicker, and
-    # each flicker is a step in the cross products that looks like a pulse.
-    return ((usable & (excess < _MASKED_EXCESS)) / (np.sqrt(bandpass) * excess)).astype(np.float32)
+        level, counts = median_of_known(np.stack([power for _, power in self._snapshots], axis=-1))
+        self._unknown = counts == 0
+        error = 1.25 / np.sqrt(np.maximum(counts, 1, dtype=np.float32) * self._spectra)
+        self._setting = amplitudes(level, error, self.context.conditioning.excise), level
 
 
 @chirpline.hookimpl
