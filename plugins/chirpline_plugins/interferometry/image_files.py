@@ -5,6 +5,8 @@ import warnings
 from pathlib import Path
 
 from astropy.io import fits
+from astropy.visualization.wcsaxes import WCSAxes
+from astropy.visualization.wcsaxes.frame import EllipticalFrame, RectangularFrame
 from astropy.wcs import WCS, FITSFixedWarning
 from matplotlib.figure import Figure
 
@@ -19,19 +21,11 @@ def write_fits(path: Path, image: Image, telescope: str) -> None:
 
 
 def write_png(path: Path, image: Image, telescope: str) -> None:
-    with warnings.catch_warnings(action="ignore", category=FITSFixedWarning):
-        wcs = WCS(_header(image, telescope))
     figure = Figure(figsize=(8, 7), dpi=120)
-    axes = figure.add_axes((0.12, 0.08, 0.74, 0.82), projection=wcs)
+    axes = _sky_axes(figure, image)
     shown = axes.imshow(image.snr, origin="lower", cmap="magma")
     figure.colorbar(shown, figure.add_axes((0.88, 0.08, 0.025, 0.82)), label="S/N")
     axes.plot(*image.peak_pixel(), "o", markersize=22, markerfacecolor="none", markeredgecolor="cyan")
-    axes.grid(color="grey", alpha=0.6, linewidth=0.5)
-    for coordinate, label, side in zip(axes.coords, ("Right ascension", "Declination"), "bl", strict=True):
-        coordinate.set_format_unit("deg", decimal=True)
-        coordinate.set_axislabel(f"{label} (ICRS)")
-        coordinate.set_axislabel_position(side)
-        coordinate.set_ticklabel_position(side)
     peak, band = image.peak(), image.stream.band
     title = (
         f"{telescope:.40}: {image.antennas} antennas, {band.bottom_hz / 1e6:.1f} to "
@@ -42,6 +36,31 @@ def write_png(path: Path, image: Image, telescope: str) -> None:
     figure.suptitle(title, parse_math=False, fontsize=11)
     with warnings.catch_warnings(action="ignore"):  # glyphs that the font lacks, and grid lines off the sky
         figure.savefig(path)
+
+
+def _sky_axes(figure: Figure, image: Image) -> WCSAxes:
+    with warnings.catch_warnings(action="ignore", category=FITSFixedWarning):
+        wcs = WCS(_header(image, ""))
+    # The corners of a square about a wide field are off the sky, where no coordinate can be marked.
+    wide = len(image.snr) * image.pixel > 1
+    frame = EllipticalFrame if wide else RectangularFrame
+    axes = WCSAxes(figure, (0.12, 0.08, 0.74, 0.8), wcs=wcs, frame_class=frame)
+    figure.add_axes(axes)
+    axes.grid(color="grey", alpha=0.6, linewidth=0.5)
+    labels, sides = ("Right ascension", "Declination"), "cv" if wide else "bl"
+    for coordinate, label, side in zip(axes.coords, labels, sides, strict=True):
+        coordinate.set_format_unit("deg", decimal=True)
+        coordinate.set_ticklabel_position(side)
+        coordinate.set_ticks_position(side)
+        coordinate.set_ticklabel(color="white" if side == "v" else "black")
+        coordinate.set_axislabel(" " if wide else f"{label} (ICRS)")
+        if wide:
+            coordinate.set_ticks(number=12 if side == "c" else 6)
+    if wide:
+        figure.text(
+            0.49, 0.01, "ICRS: right ascension around the rim, declination down the middle", ha="center"
+        )
+    return axes
 
 
 def _header(image: Image, telescope: str) -> fits.Header:
