@@ -1,5 +1,7 @@
 """The `[runtime]` table."""
 
+from typing import Literal
+
 from pydantic import Field
 
 from chirpline.core.options import Options
@@ -10,3 +12,29 @@ class RuntimeOptions(Options):
 
     block_samples: int | None = Field(None, ge=1)
     """Source samples in a block, rounded to suit the stages. By default about 8 MiB of them."""
+    workers: int | None = Field(None, ge=1, le=256)
+    """Processes for each stage that scales. By default what suits the cores and the memory."""
+    threads: int = Field(1, ge=1, le=256)
+    """Threads that each process may give to BLAS, OpenMP and numba."""
+    transport: Literal["ring", "ipc", "tcp"] = "ring"
+    """How blocks move within a host: shared memory, Unix sockets or TCP. Between hosts it is always TCP."""
+    monitor: str | None = None
+    """HOST:PORT at which to serve the live page, /metrics and /healthz."""
+    buffer_s: float = Field(4.0, gt=0, le=3600)
+    """Live: how much sky may queue before a stage, as far as memory allows, until blocks are dropped."""
+    recent_s: float = Field(20.0, gt=0, le=3600)
+    """Live: how much of the latest voltages is kept for refining, as far as memory allows."""
+    hang_s: float = Field(900.0, gt=0)
+    """A worker that spends longer than this in one call of a stage is replaced."""
+    stall_s: float = Field(10.0, gt=0)
+    """The run reports itself as stalled when no block has reached a search for this long."""
+    max_restarts: int = Field(10, ge=0)
+    """A stage is given up when it needs more restarts than this with no progress between them."""
+    dask: str | None = None
+    """The address of a Dask scheduler, whose workers then host the stages."""
+    pin: dict[str, str] = Field(default_factory=dict)
+    """With Dask: for a stage's name, the Dask resource that its host must have."""
+    bind: str | None = None
+    """With Dask: this host's IPv4 address as the others reach it. By default the one that faces Dask."""
+    keys: str | None = None
+    """A file from `chirpline keys`, at this path on every host. By default each run makes its own keys."""

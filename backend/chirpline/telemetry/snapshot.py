@@ -10,7 +10,7 @@ VERSION = 1
 STATUS_FILE = "status.json"
 TELEMETRY_FILE = "telemetry.json"
 STATUS_PERIOD_S = 0.5
-"""How often the scheduler replaces the status file. One that stops changing means that it is gone or stuck."""
+"""How often the scheduler replaces the status file. If that stops, it is gone or stuck."""
 LATEST_CANDIDATES = 20
 
 RunState = Literal["starting", "running", "draining", "complete", "interrupted", "failed"]

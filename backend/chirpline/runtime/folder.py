@@ -1,0 +1,111 @@
+"""A run's folder: who may write there, and which of its files are ours to replace."""
+
+import fcntl
+import json
+import os
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from chirpline.core.errors import InputError
+from chirpline.telemetry.files import scratch_name
+from chirpline.telemetry.record import RECORD_FILE
+from chirpline.telemetry.snapshot import STATUS_FILE, TELEMETRY_FILE
+from chirpline.telemetry.unsearched import UNSEARCHED_FILE
+
+CHECKPOINT_FILE = "checkpoint.json"
+WRITTEN_FILE = ".written.jsonl"
+_WRITTEN_VERSION = 1
+_RESULTS = (
+    "candidates.csv", "rejected.csv", RECORD_FILE, TELEMETRY_FILE, STATUS_FILE, UNSEARCHED_FILE,
+    CHECKPOINT_FILE, WRITTEN_FILE,
+)  # fmt: skip
+_LOCK_WAIT_S = 2.0
+
+
+def has_results(folder: Path) -> bool:
+    return any((folder / name).exists() for name in _RESULTS)
+
+
+def check_folder(folder: Path, may_have_results: bool) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file, not a folder. Choose another --out.")
+    if has_results(folder) and not may_have_results:
+        raise InputError(
+            f"{folder} holds earlier results. Choose another --out, or add --overwrite to replace them."
+        )
+
+
+@contextmanager
+def claimed(folder: Path) -> Iterator[None]:
+    """Make the folder, and keep other runs out for as long as any process of this one lives."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = os.open(folder, os.O_RDONLY)
+    except OSError as error:
+        raise InputError(f"{folder} cannot be used: {error.strerror}. Choose another --out.") from error
+    try:
+        if not os.access(folder, os.W_OK):
+            raise InputError(f"{folder} cannot be written to. Choose another --out.")
+        deadline_s = time.monotonic() + _LOCK_WAIT_S
+        while not _try_lock(lock):
+            if time.monotonic() > deadline_s:
+                raise InputError(f"Another run is writing to {folder}. Stop it, or choose another --out.")
+            time.sleep(0.05)
+        yield
+    finally:
+        os.close(lock)
+
+
+def _try_lock(file: int) -> bool:
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        return not isinstance(error, BlockingIOError)  # some network file systems have no locks
+    return True
+
+
+def remove_results(folder: Path) -> None:
+    """Remove what an earlier run wrote, and nothing else."""
+    folder = folder.resolve()
+    for name in (*_written(folder), *map(scratch_name, _RESULTS), *_RESULTS):
+        path = folder / name
+        if path.parent.resolve().is_relative_to(folder) and not path.is_dir():
+            path.unlink(missing_ok=True)
+            with suppress(OSError):
+                while (path := path.parent) != folder:
+                    path.rmdir()
+
+
+def _written(folder: Path) -> Iterator[str]:
+    with suppress(FileNotFoundError), (folder / WRITTEN_FILE).open(errors="replace") as file:
+        for line in file:
+            with suppress(ValueError, LookupError, TypeError):  # the last line may be cut short
+                yield str(json.loads(line)["path"])
+
+
+def record_written_files(folder: Path | None) -> None:
+    """From now on, list each file that this process creates in the folder, whichever plugin does so."""
+    if folder is None:
+        return
+    inside = f"{folder.absolute()}{os.sep}"
+
+    def notice(event: str, arguments: tuple[Any, ...]) -> None:
+        if event == "open" and arguments[2] & os.O_CREAT:
+            created = arguments[0]
+        elif event in ("os.rename", "os.link"):
+            created = arguments[1]
+        else:
+            return
+        if isinstance(created, int):
+            return
+        path = Path(os.fsdecode(created)).absolute()
+        if str(path).startswith(inside) and path.name != WRITTEN_FILE and not path.exists():
+            entry = {"version": _WRITTEN_VERSION, "path": str(path).removeprefix(inside)}
+            with (folder / WRITTEN_FILE).open("a") as file:
+                file.write(json.dumps(entry) + "\n")
+
+    sys.addaudithook(notice)

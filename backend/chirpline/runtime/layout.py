@@ -1,0 +1,134 @@
+"""Decides which stages share a process, how many processes each gets, and who sends to whom."""
+
+import math
+import os
+from dataclasses import dataclass, replace
+
+import psutil
+
+from chirpline.core.errors import InputError, suggestion
+from chirpline.graph import SOURCE, Graph, Node
+
+TABLE_SINK = "sink.csv"
+RECORDING_CREDIT = 3
+FINDINGS_CREDIT = 16
+_MOST_DEFAULT_WORKERS = 8
+_QUEUE_SHARE_OF_MEMORY = 1 / 8
+
+
+@dataclass(frozen=True)
+class Unit:
+    """Stages that run in turn within one process, of which there are `workers`."""
+
+    stages: tuple[str, ...]
+    role: str
+    """That of the last stage, but source for the unit that reads."""
+    method: str
+    parents: tuple[str, ...]
+    scaling: str = "single"
+    workers: int = 1
+
+    @property
+    def name(self) -> str:
+        return self.stages[0] if self.stages else "end"
+
+    @property
+    def seats(self) -> list[str]:
+        """A name for each of its processes, which a replacement inherits."""
+        return [f"{self.name}#{index}" for index in range(self.workers)]
+
+    @property
+    def takes_findings(self) -> bool:
+        return self.role in ("sift", "refine", "sink")
+
+
+class Layout:
+    """The units of a graph, parents before children."""
+
+    def __init__(self, graph: Graph, workers: int) -> None:
+        self.graph, self.workers = graph, workers
+        self.units = {SOURCE: Unit((SOURCE,), "source", "", ())}
+        for node in graph.nodes.values():
+            self._place(node)
+        if not self.with_role("sink"):
+            last = self.with_role("refine") or self.with_role("sift")
+            self.units["end"] = Unit((), "sink", "", tuple(unit.name for unit in last))
+        for name, unit in self.units.items():
+            scales = (
+                unit.scaling == ("share" if unit.role == "search" else "time") and not unit.takes_findings
+            )
+            wide = scales and workers > 1
+            self.units[name] = replace(unit, workers=workers) if wide else replace(unit, scaling="single")
+        self.main_sink = self.units.get(TABLE_SINK, self.with_role("sink")[0])
+        """The sink that no candidate may miss."""
+        for stage in graph.deployment.runtime.pin:
+            if stage not in (known := [SOURCE, *graph.nodes]):
+                raise InputError(f"runtime.pin: there is no stage {stage!r}. {suggestion(stage, known)}")
+
+    def with_role(self, *roles: str) -> list[Unit]:
+        return [unit for unit in self.units.values() if unit.role in roles]
+
+    def unit_of(self, stage: str) -> Unit:
+        return next(unit for unit in self.units.values() if stage in unit.stages)
+
+    def children(self, unit: Unit) -> list[Unit]:
+        """The main sink comes first, so that it never waits for another."""
+        children = [child for child in self.units.values() if unit.name in child.parents]
+        return sorted(children, key=lambda child: child is not self.main_sink)
+
+    def partners(self, own: Unit, index: int, other: Unit) -> list[str]:
+        """The seats of a parent or child that one worker deals with. Time slices stay in their lanes."""
+        return [other.seats[index]] if own.scaling == other.scaling == "time" else other.seats
+
+    def credit(self, sender: Unit, receiver: Unit) -> int:
+        """How many messages one worker may have outstanding at another."""
+        if receiver.takes_findings:
+            return FINDINGS_CREDIT
+        if not self.graph.live:
+            return RECORDING_CREDIT
+        blocks = blocks_within(self.graph, self.graph.deployment.runtime.buffer_s)
+        lanes = self.workers if "time" in (sender.scaling, receiver.scaling) else 1
+        return max(RECORDING_CREDIT, math.ceil(blocks / lanes))
+
+    def may_drop(self, sender: Unit, receiver: Unit) -> bool:
+        """Live, nothing that is shared may wait for one method, nor a method for a lesser sink."""
+        lesser_sink = receiver.role == "sink" and receiver is not self.main_sink
+        return self.graph.live and (sender.role in ("source", "conditioning") or lesser_sink)
+
+    def _place(self, node: Node) -> None:
+        parent = self.unit_of(node.parents[0])
+        if not self._fuses(parent, node):
+            parents = tuple(self.unit_of(name).name for name in node.parents)
+            self.units[node.name] = Unit((node.name,), node.role, node.method, parents, node.stage.scaling)
+        elif parent.role == "source":
+            self.units[SOURCE] = replace(parent, stages=(*parent.stages, node.name))
+        else:
+            stages = (*parent.stages, node.name)
+            self.units[parent.name] = replace(parent, stages=stages, role=node.role, method=node.method)
+
+    def _fuses(self, parent: Unit, node: Node) -> bool:
+        """Whether a hop between the two would only cost a copy."""
+        if parent.role == "source":
+            is_light = node.stage.scaling == "single" or getattr(node.stage, "position", "") == "raw"
+            return node.role == "conditioning" and is_light
+        is_only_child = len(self.graph.children(node.parents[0])) == 1
+        return parent.role == "conditioning" and is_only_child and node.stage.scaling == parent.scaling
+
+
+def blocks_within(graph: Graph, span_s: float) -> int:
+    """The blocks that make up a span, or as many as one queue's share of the memory holds."""
+    wanted = math.ceil(span_s * graph.stream.sample_rate_hz / graph.block_samples)
+    room = psutil.virtual_memory().total * _QUEUE_SHARE_OF_MEMORY / len(graph.deployment.methods)
+    return max(1, min(wanted, int(room / graph.block_bytes())))
+
+
+def choose_workers(graph: Graph) -> int:
+    """The deployment's number, or one for each core while half of the free memory holds them."""
+    runtime = graph.deployment.runtime
+    if runtime.workers is not None:
+        return runtime.workers
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    workers = min(_MOST_DEFAULT_WORKERS, max(1, cores // (runtime.threads * len(graph.deployment.methods))))
+    while workers > 1 and graph.memory_bytes(workers) > psutil.virtual_memory().available / 2:
+        workers -= 1
+    return workers

@@ -1,0 +1,51 @@
+"""The latest voltages of a live source, in memory that the source's process and the refiner's share."""
+
+import math
+import mmap
+
+import numpy as np
+
+from chirpline.core.block import Block
+from chirpline.core.stream import VoltageStream
+
+_EMPTY = -1
+
+
+def _shared(shape: tuple[int, ...], dtype: type) -> np.ndarray:
+    return np.frombuffer(mmap.mmap(-1, math.prod(shape) * np.dtype(dtype).itemsize), dtype).reshape(shape)
+
+
+class RecentVoltages:
+    """Made before both are forked. The writer never waits: a reader checks that it was not overtaken."""
+
+    def __init__(self, stream: VoltageStream, block_samples: int, blocks: int) -> None:
+        self._stream, self._block_samples = stream, block_samples
+        self._data = _shared((blocks, *stream.shape(block_samples)), np.int8)
+        self._valid = _shared((blocks, stream.array.antennas, block_samples, 1, 1, 1), bool)
+        self._numbers = _shared((blocks,), np.int64)
+        self._numbers[:] = _EMPTY
+
+    def write(self, block: Block) -> None:
+        number = block.first_sample // self._block_samples
+        slot = number % len(self._numbers)
+        self._numbers[slot] = _EMPTY
+        self._data[slot, :, : block.samples] = block.data
+        self._valid[slot, :, : block.samples] = block.valid.any(axis=(2, 3, 4), keepdims=True)
+        self._data[slot, :, block.samples :] = self._valid[slot, :, block.samples :] = 0
+        self._numbers[slot] = number
+
+    def read(self, first_sample: int, samples: int) -> Block:
+        """Any span; what has gone or is yet to come is masked."""
+        data = np.zeros(self._stream.shape(samples), np.int8)
+        valid = np.zeros((len(data), samples, 1, 1, 1), bool)
+        step, end = self._block_samples, first_sample + samples
+        for number in range(max(first_sample, 0) // step, -(-end // step)):
+            slot, start = number % len(self._numbers), number * step
+            if self._numbers[slot] != number:
+                continue
+            low, high = max(start, first_sample), min(start + step, end)
+            inside, there = slice(low - start, high - start), slice(low - first_sample, high - first_sample)
+            data[:, there], valid[:, there] = self._data[slot, :, inside], self._valid[slot, :, inside]
+            if self._numbers[slot] != number:
+                data[:, there] = valid[:, there] = 0
+        return Block(data, self._stream.axes, first_sample, valid)

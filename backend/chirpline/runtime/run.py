@@ -1,0 +1,191 @@
+"""Runs a deployment across processes, and keeps its files."""
+
+import logging
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from chirpline.config.deployment import Deployment
+from chirpline.core.candidate import Candidate
+from chirpline.core.errors import InputError, RunError
+from chirpline.graph import Graph
+from chirpline.runtime import folder
+from chirpline.runtime.checkpoint import Checkpoint
+from chirpline.runtime.hosts import Hosts
+from chirpline.runtime.layout import Layout, choose_workers
+from chirpline.runtime.progress import Progress
+from chirpline.runtime.scheduler import Interrupted, Scheduler
+from chirpline.telemetry.files import write_json
+from chirpline.telemetry.record import RECORD_FILE, Record, Warnings
+from chirpline.telemetry.snapshot import STATUS_FILE, TELEMETRY_FILE, Snapshot
+from chirpline.telemetry.totals import Totals
+
+_UNFINISHED = "The run is still going, or was killed."
+
+
+@dataclass(frozen=True)
+class RunResult:
+    """A run that reached the end of its stream."""
+
+    out_dir: Path
+    complete: bool
+    reason: str
+    """Why it is not complete: a method or a sink failed, or a block was set aside."""
+    candidates: int
+    """How many there are, of all methods. `candidates.csv` has them all."""
+    brightest: tuple[Candidate, ...]
+    """The brightest twenty, without cutouts."""
+    telemetry: Snapshot
+
+
+def run(
+    deployment: Deployment,
+    out_dir: str | PathLike[str],
+    *,
+    overwrite: bool = False,
+    resume: bool = False,
+    progress: bool = False,
+) -> RunResult:
+    """Search, and write the results to a folder. `progress` shows how far it is on standard error.
+
+    Raises InputError for bad input, and RunError if the run is interrupted or cannot go on. A live run ends,
+    complete, on SIGINT or SIGTERM.
+    """
+    return run_since(time.time(), deployment, Path(out_dir), overwrite, resume, progress)
+
+
+def run_since(
+    started_unix_s: float, deployment: Deployment, out_dir: Path, overwrite: bool, resume: bool, shown: bool
+) -> RunResult:
+    """`run`, for a command whose start-up counts towards the time to the first block."""
+    if overwrite and resume:
+        raise InputError("--overwrite starts again and --resume carries on. Give only one of them.")
+    path = out_dir.resolve()
+    folder.check_folder(out_dir, overwrite or resume)
+    with ExitStack() as stack:
+        warnings = stack.enter_context(_kept_warnings())
+        graph = Graph(deployment, path)
+        if resume and graph.live:
+            raise InputError(
+                "A live source cannot be read again, so --resume does not apply. Give a new --out."
+            )
+        layout = Layout(graph, choose_workers(graph))
+        graph.check_memory(1 if deployment.runtime.dask else layout.workers)
+        hosts = _hosts(layout, stack)
+        if deployment.runtime.monitor is not None:
+            from chirpline.monitor.server import serving
+
+            stack.enter_context(serving(deployment.runtime.monitor, path))
+        stack.enter_context(folder.claimed(out_dir))
+        folder.check_folder(out_dir, overwrite or resume)  # another run may have held it until now
+        checkpoint = Checkpoint(graph, path)
+        saved = checkpoint.load() if resume else None
+        if overwrite:
+            folder.remove_results(path)
+        state = Progress(layout, path, saved)
+        keeper = _Keeper(state, Record(graph, layout.workers, warnings), None if graph.live else checkpoint)
+        scheduler = Scheduler(layout, hosts, state, Totals(layout, hosts.network.transport, started_unix_s))
+        stack.enter_context(_signals_to(scheduler.on_signal))
+        keeper.update(scheduler.snapshot())
+        with hosts, _progress_shown(shown) as show:
+            scheduler.run(lambda snapshot: show(keeper.update(snapshot)))
+        snapshot = keeper.finish(scheduler)
+    brightest = tuple(Candidate(**{k: v for k, v in row.items() if k != "name"}) for row in state.brightest)
+    reason = "\n".join(scheduler.problems)
+    return RunResult(out_dir, not reason, reason, state.counts.total(), brightest, snapshot)
+
+
+class _Keeper:
+    """Writes the scheduler's files."""
+
+    def __init__(self, progress: Progress, record: Record, checkpoint: Checkpoint | None) -> None:
+        self._progress, self._record, self._checkpoint = progress, record, checkpoint
+        self._recorded: dict[str, Any] = {}
+
+    def update(self, snapshot: Snapshot) -> Snapshot:
+        self._save_progress()
+        self._write_record(False, _UNFINISHED)
+        write_json(self._progress.folder / STATUS_FILE, snapshot, durable=False)
+        return snapshot
+
+    def finish(self, scheduler: Scheduler) -> Snapshot:
+        """Write all that can be written, then raise whatever ended the run."""
+
+        def attempt(write: Callable[..., None], *arguments: Any) -> None:
+            try:
+                write(*arguments)
+            except OSError as error:
+                scheduler.error = scheduler.error or RunError(
+                    f"Cannot write {error.filename}: {error.strerror}."
+                )
+
+        progress = self._progress
+        attempt(self._save_progress)  # before the rest is written off, since a resumed run will search it
+        progress.close("interrupted" if isinstance(scheduler.error, Interrupted) else "failed")
+        attempt(progress.unsearched.write)
+        snapshot = scheduler.snapshot(ended=True)
+        for name in (TELEMETRY_FILE, STATUS_FILE):
+            attempt(write_json, progress.folder / name, snapshot)
+        reason = str(scheduler.error or "\n".join(scheduler.problems))
+        attempt(self._write_record, not reason, reason)
+        if scheduler.error:
+            raise scheduler.error
+        return snapshot
+
+    def _save_progress(self) -> None:
+        self._progress.unsearched.write()
+        if self._checkpoint:
+            self._checkpoint.save(self._progress.state())
+
+    def _write_record(self, complete: bool, reason: str) -> None:
+        if (contents := self._record.contents(complete, reason, self._progress.unsearched)) != self._recorded:
+            write_json(self._progress.folder / RECORD_FILE, contents)
+            self._recorded = contents
+
+
+def _hosts(layout: Layout, stack: ExitStack) -> Hosts:
+    runtime = layout.graph.deployment.runtime
+    if runtime.dask is None:
+        return Hosts(layout)
+    from chirpline.runtime.cluster import Cluster, connect
+
+    return Cluster(layout, stack.enter_context(connect(runtime.dask)))
+
+
+@contextmanager
+def _kept_warnings() -> Iterator[Warnings]:
+    logger, warnings = logging.getLogger("chirpline"), Warnings()
+    logger.addFilter(warnings)
+    try:
+        yield warnings
+    finally:
+        logger.removeFilter(warnings)
+
+
+@contextmanager
+def _signals_to(handler: Callable[[int, Any], None]) -> Iterator[None]:
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
+    earlier = {number: signal.signal(number, handler) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, previous in earlier.items():
+            signal.signal(number, previous)
+
+
+@contextmanager
+def _progress_shown(shown: bool) -> Iterator[Callable[[Snapshot], None]]:
+    from chirpline.runtime.display import ProgressLine
+
+    line = ProgressLine()
+    try:
+        yield line.show if shown else lambda snapshot: None
+    finally:
+        line.clear()

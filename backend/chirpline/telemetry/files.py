@@ -1,0 +1,34 @@
+"""Writes JSON so that a reader, or a full disk, never meets half a file."""
+
+import json
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+
+def scratch_name(name: str) -> str:
+    return f".{name}.part"
+
+
+def write_json(path: Path, value: Any, durable: bool = True) -> None:
+    scratch = path.with_name(scratch_name(path.name))
+    try:
+        with scratch.open("w") as file:
+            file.write(json.dumps(_finite(value), indent=1 if durable else None, default=str) + "\n")
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
+        scratch.replace(path)
+    except OSError as error:
+        scratch.unlink(missing_ok=True)
+        raise OSError(error.errno, error.strerror, str(path)) from error
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN or infinity."""
+    if isinstance(value, dict):
+        return {str(key): _finite(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(each) for each in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
