@@ -184,7 +184,7 @@ CAVEATS = {
 
 
 def figures(method: str, survey: Survey) -> Figures | None:
-    """None if the paper lacks the method, or if its formulas, which divide by the lowest DM, have no value."""
+    """None if the paper lacks the method, or if its formulas would divide by a lowest DM of zero."""
     if method not in FORMULAS or (survey.dm_min <= 0 and method in ("chirpolator", "chimageator")):
         return None
     return FORMULAS[method](survey)
