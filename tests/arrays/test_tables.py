@@ -8,7 +8,7 @@ from astropy.coordinates import EarthLocation
 from hypothesis import given
 from hypothesis import strategies as st
 
-from chirpline import InputError
+from chirpline import InputError, Site
 from chirpline.arrays import describe_table
 from chirpline.arrays.telescope import TelescopeOptions, load_array
 from chirpline.core.options import validate
@@ -175,6 +175,12 @@ def test_every_frame_gives_the_same_array(load):
         assert (alone.site.latitude_deg, alone.site.longitude_deg) == pytest.approx((-30, 21), abs=0.01)
         with pytest.raises(InputError, match="km from the antennas"):
             load(text, **SITE | {"longitude_deg": -21}, **keys)
+
+
+def test_casa_centre_is_longitude_then_latitude_and_has_no_height(load):
+    array = load("# COFA=-67.75,-23.02\n" + SAVED["casa local"], height_m=5000)
+    assert (array.site, array.dish_diameter_m) == (Site(-23.02, -67.75, 5000), 12)
+    np.testing.assert_allclose(array.positions_m, POSITIONS)
 
 
 def test_swapped_columns_are_suspect(load, caplog):

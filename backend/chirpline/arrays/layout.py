@@ -22,6 +22,8 @@ class Layout:
     site: Site | None = None
     dish_diameter_m: float | None = None
     calibration: Calibration = field(default_factory=Calibration)
+    gives_height: bool = True
+    """False if the file has only the site's latitude and longitude."""
 
 
 def geodetic_to_itrf(latitude_deg: np.ndarray, longitude_deg: np.ndarray, height_m: np.ndarray) -> np.ndarray:

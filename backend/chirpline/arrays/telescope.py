@@ -92,6 +92,8 @@ def _table(options: TelescopeOptions, folder: Path) -> Layout:
         names = layout.numbered_names(options.antennas.count)
         return Layout(names, generate(options.antennas, _diameter_m(options, None)), names)
     table = read_table(folder / options.antennas, options.columns, options.origin_itrf_m)
+    if table.site and not table.gives_height and options.height_m is not None:
+        table = replace(table, site=replace(table.site, height_m=options.height_m))
     if layout.is_steep(layout.to_itrf(table.positions_m, table.site or Site(0.0, 0.0, 0.0))):
         logging.getLogger("chirpline").warning(
             "%s: the antennas are far from level ground. Check the order and units of its columns.",

@@ -38,6 +38,7 @@ def read_text_table(text: str, titles: Sequence[str] | None, origin_itrf_m: Sequ
     if origin_itrf_m is not None and (frame != CARTESIAN or layout.on_earth(positions).any()):
         raise InputError("its positions are not ITRF offsets in x, y and z. Remove telescope.origin_itrf_m.")
     site = _casa_site(notes)
+    itrf_m: np.ndarray | None
     if frame == GEODETIC:
         itrf_m = layout.geodetic_to_itrf(*positions.T)
     elif origin_itrf_m is not None:
@@ -54,7 +55,13 @@ def read_text_table(text: str, titles: Sequence[str] | None, origin_itrf_m: Sequ
     )
     places = tuple(f"line {number}" for number in rows.cells)
     return Layout(
-        _names(rows, columns), positions, places, site, diameter_m if diameter_m > 0 else None, calibration
+        _names(rows, columns),
+        positions,
+        places,
+        site,
+        diameter_m if diameter_m > 0 else None,
+        calibration,
+        itrf_m is not None,
     )
 
 
@@ -73,7 +80,7 @@ def _untitled_columns(rows: Rows, local: bool) -> dict[str, Column]:
     """Three coordinates and perhaps a diameter, which need no header if they are ITRF or CASA's LOC."""
     first = next(iter(rows.cells.values()))
     numbers = cells.Numbers([cell for row in rows.cells.values() for cell in row], rows.delimiter)
-    starts = []
+    starts: list[int] = []
     for start in range(len(first) - 2):
         try:
             vector = np.array([numbers.read(cell) for cell in first[start : start + 3]])
