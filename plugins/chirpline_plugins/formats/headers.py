@@ -81,7 +81,7 @@ def utc_to_posix_s(text: str) -> Fraction:
     return (moment - _EPOCH) // timedelta(seconds=1) + Fraction(match[7] or 0)
 
 
-def posix_s_to_utc(posix_s: Fraction, separator: str = "T") -> str:
+def posix_s_to_utc(posix_s: Fraction | int, separator: str = "T") -> str:
     """The UTC of the whole second that holds a time."""
     return (_EPOCH + timedelta(seconds=math.floor(posix_s))).strftime(f"%Y-%m-%d{separator}%H:%M:%S")
 

@@ -16,7 +16,8 @@ from chirpline import InputError, RunError
 
 MAX_CHANNELS = 1 << 20
 MAX_ANTENNAS = 4096
-warn = logging.getLogger("chirpline").warning
+_LOGGER = logging.getLogger("chirpline")
+warn = _LOGGER.warning
 
 
 def find_files(patterns: Iterable[str], folder: Path) -> list[Path]:
@@ -48,10 +49,10 @@ def _matches(pattern: str, folder: Path) -> list[Path]:
     if not names:
         cause = "no file matches this" if glob.has_magic(pattern) else "no such file"
         raise InputError(f"{path}: {cause}. Check the name; in a deployment it is relative to that file.")
-    return [root / name for name in sorted(names, key=_natural_key)]
+    return [root / name for name in sorted(names, key=natural_key)]
 
 
-def _natural_key(name: str) -> list[Any]:
+def natural_key(name: str) -> list[Any]:
     return [int(piece) if index % 2 else piece for index, piece in enumerate(re.split(r"([0-9]+)", name))]
 
 
@@ -97,3 +98,17 @@ def read_rows(path: Path, offset: int, stride: int, rows: int, length: int) -> n
 
 def warn_truncated(path: Path, detail: str) -> None:
     warn(f"{path} is truncated: {detail}. It is searched as far as it goes.")
+
+
+@contextmanager
+def without_warnings() -> Iterator[None]:
+    """For a look at files whose warnings will be given when they are opened again."""
+
+    def refuse(record: logging.LogRecord) -> bool:
+        return False
+
+    _LOGGER.addFilter(refuse)
+    try:
+        yield
+    finally:
+        _LOGGER.removeFilter(refuse)

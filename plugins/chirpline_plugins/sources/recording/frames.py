@@ -57,7 +57,7 @@ class FrameFile:
         self._page_frames, self.lanes = self._survey()
         self._pages = -(-self._frames // self._page_frames)
         self._page = lru_cache(4 * REACH + 4)(self._read_page)
-        self._median = lru_cache(1024)(self._find_median)
+        self._median: Callable[[int], float] = lru_cache(1024)(self._find_median)
         self._reported_page = -1
         self.first_tick, self.ticks = self._extent()
 

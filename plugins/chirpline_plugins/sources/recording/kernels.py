@@ -5,6 +5,7 @@ import numpy as np
 
 HILBERT_TAPS = 32
 """On each side. The image of a frequency is below -50 dB over all but 3% of the band at each edge."""
+_TILE = 2048  # even, so that each tile starts with the same sign
 _LOW_BYTES = 0x00FF00FF
 
 
@@ -51,28 +52,36 @@ def real_to_complex(real: np.ndarray, first_sample: int, out: np.ndarray) -> Non
     """
     lags = np.arange(1, 2 * HILBERT_TAPS, 2)
     window = np.kaiser(4 * HILBERT_TAPS + 1, 5.0)[2 * HILBERT_TAPS + lags]
-    # Integer taps make the sums exact, so the samples cannot depend on how the stream is cut.
-    _analytic(real, np.rint(2 / (np.pi * lags) * window * (1 << 15)).astype(np.int16), first_sample % 2, out)
+    # Multiples of 2^-14 make every float32 sum exact, so no sample depends on how the stream is cut.
+    taps = np.rint(2 / (np.pi * lags) * window * (1 << 14)) / (1 << 14)
+    _analytic(real, taps.astype(np.float32), first_sample % 2, out)
 
 
 @numba.njit(cache=True, nogil=True)
 def _analytic(real: np.ndarray, taps: np.ndarray, parity: int, out: np.ndarray) -> None:
-    tile = 2048
-    odd, sums = np.empty(tile + 2 * HILBERT_TAPS, np.int16), np.empty(tile, np.int32)
+    odd, quadrature = np.empty(_TILE + 2 * HILBERT_TAPS, np.float32), np.empty(_TILE, np.int32)
     for antenna in range(out.shape[0]):
-        for start in range(0, out.shape[1], tile):
-            count = min(tile, out.shape[1] - start)
+        for start in range(0, out.shape[1], _TILE):
             for signal in range(out.shape[2]):
-                for index in range(count + 2 * HILBERT_TAPS):
-                    odd[index] = real[antenna, 2 * (start + index) + 1, signal]
-                sums[:] = 1 << 14
-                for lag in range(HILBERT_TAPS):
-                    before, after, tap = odd[HILBERT_TAPS - 1 - lag :], odd[HILBERT_TAPS + lag :], taps[lag]
-                    for index in range(count):
-                        sums[index] += tap * np.int16(before[index] - after[index])
-                for index in range(count):
-                    time = start + index
-                    sign = 1 - 2 * ((time + parity) & 1)
-                    in_phase = real[antenna, 2 * (time + HILBERT_TAPS), signal]
-                    out[antenna, time, signal, 0] = min(127, sign * in_phase)
-                    out[antenna, time, signal, 1] = max(-127, min(127, sign * (sums[index] >> 15)))
+                series, result = (
+                    real[antenna, 2 * start :, signal],
+                    out[antenna, start : start + _TILE, signal],
+                )
+                for index in range(len(result) + 2 * HILBERT_TAPS):
+                    odd[index] = series[2 * index + 1]
+                _hilbert(odd, taps, quadrature[: len(result)])
+                for index in range(len(result)):
+                    sign = 1 - 2 * ((index + parity) & 1)
+                    result[index, 0] = min(127, sign * series[2 * (index + HILBERT_TAPS)])
+                    result[index, 1] = sign * quadrature[index]
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True)
+def _hilbert(odd: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
+    sums = np.zeros(len(out), np.float32)
+    for lag in range(HILBERT_TAPS):
+        before, after, tap = odd[HILBERT_TAPS - 1 - lag :], odd[HILBERT_TAPS + lag :], taps[lag]
+        for index in range(len(out)):
+            sums[index] += tap * (before[index] - after[index])
+    for index in range(len(out)):
+        out[index] = max(-127, min(127, np.int32(np.rint(sums[index]))))

@@ -65,7 +65,7 @@ class SpectrumRecording(Recording):
 
     def read(self, first_sample: int, samples: int) -> Block:
         data = self.context.empty((samples, 1, self.signal.band.channels), np.float32)
-        valid = np.zeros(data.shape, bool)
+        valid: np.ndarray = np.zeros(data.shape, bool)
         as_stored = np.s_[:, 0, :: -1 if self.signal.descending else 1]
         for part, own_first, start, end in self.timeline.spans(0, first_sample, samples):
             with np.errstate(all="ignore"):
@@ -76,6 +76,11 @@ class SpectrumRecording(Recording):
             return Block(data, SpectrumStream.axes, first_sample)
         data[~valid] = 0
         for axis in (0, 2):
-            if (valid == (line := valid.any(axis=axis, keepdims=True))).all():
+            if (valid == (line := valid.take([0], axis))).all():
                 valid = line
         return Block(data, SpectrumStream.axes, first_sample, valid)
+
+
+def widest_boxcar_s(sample_s: float) -> float:
+    """What a search of spectra goes up to unless it is told otherwise."""
+    return max(0.032, 16 * sample_s)

@@ -101,9 +101,10 @@ class VoltageRecording(Recording):
             for part, own_first, start, end in self.timeline.spans(track, first, samples):
                 where = np.s_[track * step : (track + 1) * step, start:end]
                 mask = part.read_into(out[where], own_first)
-                whole = mask is None or mask.all()
-                masks.append((where, np.ones((1,) * 5, bool) if whole else mask))
-                filled += (end - start) * step * whole
+                if mask is None or mask.all():
+                    mask = np.ones((1,) * out.ndim, bool)
+                    filled += (end - start) * step
+                masks.append((where, mask))
         if filled == samples * len(out):
             return None
         inner = np.broadcast_shapes((1, 1, 1), *(mask.shape[2:] for _, mask in masks))

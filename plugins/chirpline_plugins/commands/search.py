@@ -1,0 +1,34 @@
+"""`chirpline search`: filterbank or PSRFITS files in, candidates out."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from chirpline.cli.arguments import Overwrite, Settings
+
+
+def search(
+    files: Annotated[
+        list[str], typer.Argument(metavar="FILE...", help="SIGPROC filterbank or PSRFITS files.")
+    ],
+    dm_max: Annotated[float, typer.Option(metavar="X", help="Highest DM, in pc/cm^3.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where the results go.")],
+    dm_min: Annotated[float, typer.Option(metavar="X", help="Lowest DM.")] = 0.0,
+    threshold_snr: Annotated[float, typer.Option(metavar="X", help="Least S/N of a candidate.")] = 8.0,
+    max_width_s: Annotated[
+        float | None,
+        typer.Option(metavar="X", help="Widest boxcar. By default 32 ms, or 16 samples if longer."),
+    ] = None,
+    settings: Settings = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Search filterbank or PSRFITS files for dispersed pulses.
+
+    Files of one band that follow on in time are one recording. Of several recordings, each gets a subfolder.
+    """
+    from chirpline_plugins.commands.surveys import plan_recordings, search_recordings
+
+    wanted = {"dm_min": dm_min, "dm_max": dm_max, "threshold_snr": threshold_snr, "max_width_s": max_width_s}
+    given = {key: value for key, value in wanted.items() if value is not None}
+    search_recordings(plan_recordings(files, given, settings or []), out, overwrite)
