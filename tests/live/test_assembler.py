@@ -134,5 +134,5 @@ def test_a_pause_costs_nothing(stream):
     assert assemble(stream, [*sent[:26], None, *sent[26:90], None, *sent[90:]])[0] == samples_of(sent)
 
 
-def test_the_duration_counts_from_the_first_packet(stream):
-    assert assemble(stream, run_of(1000, 2000), samples=300)[0] == samples_of(run_of(1000, 1300))
+def test_the_stream_ends_at_the_given_sample(stream):
+    assert assemble(stream, run_of(1000, 2000), end_sample=1300)[0] == samples_of(run_of(1000, 1300))

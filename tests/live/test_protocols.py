@@ -6,6 +6,7 @@ import socket
 import struct
 import sys
 import time
+import tomllib
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from pathlib import Path
@@ -15,11 +16,11 @@ import pytest
 import spead2
 import spead2.send
 import zmq
-import zmq.auth
 from hypothesis import given
 from hypothesis import strategies as st
 
 import chirpline
+from chirpline.cli.keys import keys as make_keys
 from chirpline_plugins.sources.live import spead, zeromq
 from listening import live_scene, wait_until_bound
 
@@ -70,7 +71,7 @@ def test_vdif_written_by_baseband(stations, serial):
     from astropy.time import Time
     from baseband import vdif
 
-    source = described("vdif-udp", duration_s=0.002, **SHAPE, **({"stations": stations} if stations else {}))
+    source = described("vdif-udp", duration_s=7.002, **SHAPE, **({"stations": stations} if stations else {}))
 
     def send():
         with source.sender() as transmit:
@@ -102,7 +103,7 @@ def test_baseband_reads_the_vdif_that_we_send():
 
 
 def test_spead_sent_by_spead2_in_heaps_of_several_packets():
-    source = described("spead", duration_s=0.002, **SHAPE)
+    source = described("spead", duration_s=7.002, **SHAPE)
 
     def send():
         config = spead2.send.StreamConfig(max_packet_size=1472)
@@ -127,19 +128,19 @@ def test_the_documented_zmq_client():
     page = (Path(__file__).parents[2] / "docs" / "live.md").read_text()
     (code,) = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
     exec(code, client := {})
-    source = described("zmq", duration_s=0.002, **SHAPE)
+    source = described("zmq", duration_s=7.002, **SHAPE)
     chunks = [(LATER + first, VOLTAGES[:, first : first + 500]) for first in range(0, 2000, 500)]
     assert_whole(source, lambda: client["send"](f"tcp://{source.address}", EPOCH_S, chunks))
 
 
 def test_a_lower_sideband_is_undone():
-    source = described("zmq", duration_s=0.002, bandwidth_mhz=-2.0, **SHAPE)
+    source = described("zmq", duration_s=7.002, bandwidth_mhz=-2.0, **SHAPE)
     assert_whole(source, lambda: send_own(source), VOLTAGES[:, :, ::-1, :, ::-1])
 
 
 @pytest.mark.parametrize("kind", ["spead", "zmq"])
 def test_bad_packets_are_counted_and_the_stream_goes_on(kind, caplog):
-    source = described(kind, duration_s=0.002, **SHAPE)
+    source = described(kind, duration_s=7.002, **SHAPE)
     _, encode = source.encoder()
     (good,) = encode(0, LATER, VOLTAGES[0, :10])
     bad = [b"", b"hello", good[:-1], *encode(2, LATER, VOLTAGES[0, :10])]
@@ -196,7 +197,7 @@ def test_a_huge_spead_heap_is_refused_by_its_header():
 
 
 def test_an_oversized_zmq_frame_ends_only_its_connection():
-    source = described("zmq", duration_s=0.002, **SHAPE)
+    source = described("zmq", duration_s=7.002, **SHAPE)
 
     def send():
         with (
@@ -216,8 +217,9 @@ def test_an_oversized_zmq_frame_ends_only_its_connection():
 
 
 def test_curve_lets_in_only_known_keys(tmp_path):
-    own, stranger = (zmq.auth.create_certificates(tmp_path, name)[1] for name in ("own", "stranger"))
-    source = described("zmq", duration_s=0.002, key_file=own, **SHAPE)
+    make_keys(tmp_path / "keys")
+    public = tomllib.loads((tmp_path / "keys").read_text())["public"].encode()
+    source = described("zmq", duration_s=7.002, keys=str(tmp_path / "keys"), **SHAPE)
 
     def send():
         with (
@@ -225,8 +227,8 @@ def test_curve_lets_in_only_known_keys(tmp_path):
             context.socket(zmq.PUSH) as outlet,
             outlet.get_monitor_socket(zmq.EVENT_HANDSHAKE_FAILED_AUTH) as monitor,
         ):
-            outlet.linger, outlet.curve_serverkey = 0, zmq.auth.load_certificate(own)[0]
-            outlet.curve_publickey, outlet.curve_secretkey = zmq.auth.load_certificate(stranger)
+            outlet.linger, outlet.curve_serverkey = 0, public
+            outlet.curve_publickey, outlet.curve_secretkey = zmq.curve_keypair()
             outlet.connect(f"tcp://{source.address}")
             outlet.send(b"not for this run")
             assert monitor.poll(60_000)
@@ -241,7 +243,7 @@ def test_curve_lets_in_only_known_keys(tmp_path):
     ("kind", "keys", "message"),
     [
         ("zmq", {"listen": "0.0.0.0:7890"}, "needs CURVE"),
-        ("zmq", {"key_file": "absent.key"}, "no readable CURVE key"),
+        ("zmq", {"keys": "absent"}, "no readable key file"),
         ("spead", {"listen": "nowhere"}, "source.listen"),
         ("spead", {"reorder_s": 60, "bandwidth_mhz": 400}, "Lower it"),
         ("vdif-udp", {"channels": 5}, "power of two"),

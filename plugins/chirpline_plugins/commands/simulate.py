@@ -48,9 +48,7 @@ def simulate(
     loss: Annotated[float, _share("leave out")] = 0.0,
     reorder: Annotated[float, _share("send out of turn")] = 0.0,
     duplicates: Annotated[float, _share("send twice")] = 0.0,
-    key_file: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="The zmq receiver's key_file.")
-    ] = None,
+    keys: Annotated[Path | None, typer.Option(metavar="FILE", help="The zmq receiver's key file.")] = None,
     prepare: Annotated[
         bool, typer.Option("--prepare", help="Write the receiving deployment to --out, and send nothing.")
     ] = False,
@@ -59,7 +57,7 @@ def simulate(
     from chirpline_plugins.simulation.example import EXAMPLE
     from chirpline_plugins.simulation.observation import Observation
 
-    if send is None and (to or loss or reorder or duplicates or key_file or prepare or speed != 1):
+    if send is None and (to or loss or reorder or duplicates or keys or prepare or speed != 1):
         raise chirpline.InputError("The options for sending need --send vdif-udp, spead or zmq. Add it.")
     if out is None and (send is None or prepare):
         raise chirpline.InputError("--out is missing. Give the folder to write to.")
@@ -72,7 +70,7 @@ def simulate(
         print(f"Wrote {observation.stream.duration_s:g} s of {observation.stream.array.antennas} antennas.")
         print(f"Search it with: chirpline run {shlex.quote(str(path))}")
         return
-    receiver = _announce(observation, send.value, to or "127.0.0.1:7890", key_file, out, overwrite)
+    receiver = _announce(observation, send.value, to or "127.0.0.1:7890", keys, out, overwrite)
     if not prepare:
         from chirpline_plugins.sources.live import sending
 
@@ -85,7 +83,7 @@ def simulate(
 
 
 def _announce(
-    observation: "Observation", kind: str, to: str, key_file: Path | None, out: Path | None, overwrite: bool
+    observation: "Observation", kind: str, to: str, keys: Path | None, out: Path | None, overwrite: bool
 ) -> "LiveSource":
     """Write or show the deployment that receives the stream, and return its described source."""
     import tomli_w
@@ -97,13 +95,13 @@ def _announce(
         address = Address.parse(to)
     except ValueError as error:
         raise chirpline.InputError(f"--to {to}: {error}.") from error
-    if key_file is not None and kind != Protocol.ZMQ:
-        raise chirpline.InputError("--key-file is only for --send zmq. Remove it.")
-    if key_file is None and kind == Protocol.ZMQ and not address.host.is_loopback:
-        raise chirpline.InputError("ZeroMQ beyond loopback needs --key-file. Make one with `chirpline keys`.")
+    if keys is not None and kind != Protocol.ZMQ:
+        raise chirpline.InputError("--keys is only for --send zmq. Remove it.")
+    if keys is None and kind == Protocol.ZMQ and not address.host.is_loopback:
+        raise chirpline.InputError("ZeroMQ beyond loopback needs --keys. Make them with `chirpline keys`.")
     table = observation.live_table(kind, str(address))
-    if key_file is not None:
-        table["key_file"] = str(key_file.resolve())
+    if keys is not None:
+        table["keys"] = str(keys.resolve())
     receiver = observation.deployment.changed({"source": table}).open_source()
     assert isinstance(receiver, LiveSource)
     receiver.describe()

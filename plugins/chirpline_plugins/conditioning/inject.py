@@ -81,7 +81,7 @@ class Inject(Conditioner):
                 data[:] = block.data
             span = slice(start, start + self.granule)
             valid = block.valid[:, span] if block.valid.shape[1] > 1 else block.valid
-            self._add(data[:, span], waves, valid.all(axis=-1), block.first_sample + start)
+            self._add(data[:, span], waves, valid[..., 0], block.first_sample + start)
         yield block if data is None else replace(block, data=data)
 
     def _emitter(self, pulse: Pulse, kind: int, number: int) -> Emitter:

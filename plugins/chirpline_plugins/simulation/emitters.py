@@ -46,6 +46,10 @@ class Pulse(Position):
         power = self.snr / math.sqrt(samples * max(float(np.square(live_inputs).sum()), 1.0))
         return Emitter(seed, power, self.time_s, self.width_s, self.dm, self.offset)
 
+    def span_s(self, stream: VoltageStream) -> tuple[float, float]:
+        """When it is in the band, at the array's origin."""
+        return Emitter((), 0.0, self.time_s, self.width_s, self.dm).span_s(stream)
+
     def truth(self, stream: VoltageStream) -> Candidate:
         """The candidate that a perfect search would report, but with the FWHM as its width."""
         mjd = stream.mjd(self.time_s)

@@ -15,11 +15,11 @@ from rich.progress import track
 import chirpline
 from chirpline import Deployment, InputError, VoltageStream
 from chirpline_plugins.formats.dada import write_dada
+from chirpline_plugins.simulation.results import measured
 from chirpline_plugins.sources.simulator import Simulator
 
 TRUTH_VERSION = 1
 DEPLOYMENT, ANTENNAS, TRUTH = "deployment.toml", "antennas.csv", "truth.json"
-TRUTH_KEYS = ("time_s", "mjd", "dm", "width_s", "snr", "az_deg", "el_deg", "ra_deg", "dec_deg")
 _BLOCK_BYTES = 8 << 20
 
 
@@ -75,7 +75,7 @@ class Observation:
             "format": "chirpline-truth",
             "version": TRUTH_VERSION,
             "chirpline": chirpline.__version__,
-            "pulses": [{key: getattr(pulse, key) for key in TRUTH_KEYS} for pulse in self.truth],
+            "pulses": [measured(pulse) for pulse in self.truth],
             "source": self.simulator.options.model_dump(mode="json"),
         }
         (folder / TRUTH).write_text(json.dumps(truth, indent=2) + "\n")

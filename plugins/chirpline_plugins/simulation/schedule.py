@@ -68,8 +68,7 @@ class Schedule:
         number = int(max(start_s, 0) // every_s)
         while number * every_s <= min(end_s, duration_s):
             pulse = self._pulse(number, every_s)
-            rise_s = pulse.time_s - REACH_IN_WIDTHS * pulse.width_s
-            if rise_s + self._length_s(pulse.dm, pulse.width_s) <= duration_s:
+            if pulse.span_s(self._stream)[1] <= duration_s:
                 yield number, pulse
             number += 1
 

@@ -67,24 +67,24 @@ class Assembler:
         counters: Counter[str],
         deliver: Callable[[Block], None],
         first_sample: int = 0,
-        samples: int | None = None,
+        end_sample: int | None = None,
     ) -> None:
-        """`samples` ends the stream that long after its first packet."""
         self._stream, self._block_samples, self._window = stream, block_samples, window
-        self._counters, self._deliver, self._samples = counters, deliver, samples
+        self._counters, self._deliver = counters, deliver
         self._open: dict[int, _OpenBlock] = {}
         self._claims: list[_Claim] = []
         self._closed = first_sample  # nothing before this sample can be taken any more
         self._start = self._newest = self._end = 0  # of the first packet, the latest one, and its end
         self._started = self._silent = False
-        self._last = 1 << 62
+        self._last = end_sample or 1 << 62
         self._heard_at = [-1] * stream.array.antennas
         self._inputs = stream.array.antennas * stream.polarisations
         self._packet_size, self._missing = 1, 0.0
 
     @property
-    def started(self) -> bool:
-        return self._started
+    def reached(self) -> int:
+        """The sample after the latest one that came, in this assembler or before it; 0 until one does."""
+        return max(self._end, self._closed)
 
     @property
     def ended(self) -> bool:
@@ -200,7 +200,6 @@ class Assembler:
         first = max(packets[0].first_sample, self._closed)
         if not self._started:
             self._started, self._start = True, first
-            self._last = first + self._samples if self._samples else self._last
         elif first > self._end + self._window // 2:
             self._counters["time_jumps"] += 1
             if self._counters["time_jumps"].bit_count() == 1:

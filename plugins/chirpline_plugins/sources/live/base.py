@@ -45,7 +45,7 @@ class LiveOptions(Options):
     start_utc: Utc = Field(default_factory=lambda: utc_text(int(time.time()) * 10**9))
     """Time zero; earlier packets are late. By default the second in which the deployment is loaded."""
     duration_s: float | None = Field(None, gt=0, le=1e9)
-    """End the run this long after the first packet."""
+    """End the run at this long after `start_utc`."""
     reorder_s: float = Field(0.05, gt=0, le=60)
     """How long a block waits for missing packets, by the timestamps of those that do come."""
 
@@ -141,11 +141,9 @@ class LiveSource(Source):
                 self.counters["blocks_overrun"] += 1
 
         rate_hz, duration_s = stream.sample_rate_hz, self.options.duration_s
-        samples = duration_s and max(1, round(duration_s * rate_hz))
+        end = duration_s and max(1, round(duration_s * rate_hz))
         window = round(self.options.reorder_s * rate_hz)
-        assembler = Assembler(
-            self.stream, block_samples, window, self.counters, deliver, first_sample, samples
-        )
+        assembler = Assembler(self.stream, block_samples, window, self.counters, deliver, first_sample, end)
         self._thread = threading.Thread(target=self._work, args=(assembler, ready), daemon=True)
         self._thread.start()
         try:
@@ -176,6 +174,10 @@ class LiveSource(Source):
             with self.receiver() as receive:
                 self._receive(receive, assembler)
             assembler.finish()
+            if assembler.ended and not self.counters["packets_received"]:
+                self._warn(
+                    "over", "The first packets are from after source.start_utc plus source.duration_s."
+                )
             self._warn_of_losses()
             ready.put(None)
         except Exception as error:  # raised again in the caller's thread
@@ -183,8 +185,7 @@ class LiveSource(Source):
 
     def _receive(self, receive: Receive, assembler: Assembler) -> None:
         """Feed the assembler until told to stop, or until the duration is over."""
-        duration_s = self.options.duration_s or float("inf")
-        opened = checked = began = time.monotonic()
+        opened = checked = time.monotonic()
         taken, silent_s, horizon = 0, 0.0, self._horizon(0.0)
         while not (self._stop.is_set() or assembler.ended):
             self._take(receive(), assembler, horizon)
@@ -194,15 +195,22 @@ class LiveSource(Source):
             heard = self.counters["packets_received"] > taken
             silent_s = 0.0 if heard else silent_s + min(now - checked, 2 * _TURN_S)
             checked, taken, horizon = now, self.counters["packets_received"], self._horizon(now - opened)
-            if not assembler.started:
-                began = now
             if silent_s > SILENCE_S:
                 assembler.fall_silent()
-                if now - began > duration_s:
+                if self._is_over(assembler.reached, silent_s):
                     return
             if silent_s > _PATIENCE_S:
                 self._warn("silence", f"No usable packet has come to {self.address} for {_PATIENCE_S:g} s.")
             self._warn_of_losses()
+
+    def _is_over(self, reached: int, silent_s: float) -> bool:
+        """Whether the sender has been silent for all that was left of the duration."""
+        if (duration_s := self.options.duration_s) is None:
+            return False
+        if reached:
+            return self.stream.time_s(reached) + silent_s > duration_s
+        # With a given start the packets may be a replay, which may begin at any time.
+        return "start_utc" not in self.options.model_fields_set and silent_s > duration_s
 
     def _take(self, message: bytes | None, assembler: Assembler, horizon: int) -> None:
         try:

@@ -2,12 +2,13 @@
 
 import contextlib
 import struct
+import tomllib
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Self
 
 import numpy as np
 import zmq
-import zmq.auth
 from pydantic import model_validator
 
 import chirpline
@@ -23,36 +24,42 @@ LARGEST_PAYLOAD_BYTES = 1 << 20
 QUEUED_MESSAGES = 64  # for each connection
 _SENT_PAYLOAD_BYTES = 1 << 14
 _SEND_PATIENCE_MS = 60_000
+_LARGEST_KEY_FILE_BYTES = 4096
 
 
 class ZmqOptions(LiveOptions):
     """The `[source]` table for ZeroMQ."""
 
-    key_file: str | None = None
-    """This end's secret CURVE key, as `chirpline keys` writes. Needed unless `listen` is loopback."""
-    sender_key_files: tuple[str, ...] = ()
-    """The public keys of those who may send. By default only holders of `key_file` may."""
+    keys: str | None = None
+    """A file from `chirpline keys`, which senders must hold too. Needed unless `listen` is loopback."""
 
     @model_validator(mode="after")
     def _guarded(self) -> Self:
-        if self.key_file is None and (
-            self.sender_key_files or not Address.parse(self.listen).host.is_loopback
-        ):
-            raise ValueError(
-                "key_file is missing, and ZeroMQ beyond loopback or with sender_key_files needs CURVE; "
-                "make keys with `chirpline keys`"
-            )
+        if self.keys is None and not Address.parse(self.listen).host.is_loopback:
+            raise ValueError("keys is missing, and beyond loopback ZeroMQ needs CURVE; run `chirpline keys`")
         return self
 
 
-class _Senders:
-    """Tells ZeroMQ's authenticator whom to let in."""
+class _KeyPair:
+    """The CURVE keys that both ends share."""
 
-    def __init__(self, public_keys: set[bytes]) -> None:
-        self._public_keys = public_keys
+    def __init__(self, path: Path) -> None:
+        try:
+            with path.open("rb") as file:
+                table = tomllib.loads(file.read(_LARGEST_KEY_FILE_BYTES).decode())
+            self.public, self.secret = table["public"].encode(), table["secret"].encode()
+            is_pair = len(self.secret) == 40 and zmq.curve_public(self.secret) == self.public
+            is_known = is_pair and table["version"] == 1
+        except (OSError, ValueError, KeyError, AttributeError, zmq.ZMQError):
+            is_known = False
+        if not is_known:
+            raise InputError(f"source.keys: {path} is no readable key file. Make one with `chirpline keys`.")
+        if path.stat().st_mode & 0o007:
+            raise InputError(f"source.keys: {path} is open to every user. Run chmod 600 on it.")
 
     def callback(self, domain: str, key: bytes) -> bool:
-        return key in self._public_keys
+        """Whether a sender may connect. pyzmq's authenticator asks by this name."""
+        return key == self.public
 
 
 class Zmq(LiveSource):
@@ -62,24 +69,8 @@ class Zmq(LiveSource):
     Options = ZmqOptions
 
     def describe(self) -> VoltageStream:
-        self._secret = None
-        if self.options.key_file is not None:
-            self._public, self._secret = self._keys("key_file", self.options.key_file)
-            if self._secret is None:
-                raise InputError(
-                    f"source.key_file: {self.options.key_file} has no secret key. Give that file."
-                )
-            senders = {self._keys("sender_key_files", file)[0] for file in self.options.sender_key_files}
-            self._senders = _Senders(senders or {self._public})
+        self._keys = None if self.options.keys is None else _KeyPair(self.context.folder / self.options.keys)
         return super().describe()
-
-    def _keys(self, key: str, file: str) -> tuple[bytes, bytes | None]:
-        path = self.context.folder / file
-        with contextlib.suppress(OSError, ValueError):
-            keys = zmq.auth.load_certificate(path) if path.stat().st_size < 1 << 16 else (b"", None)
-            if all(len(part) == 40 for part in keys if part is not None):
-                return keys
-        raise InputError(f"source.{key}: {path} is no readable CURVE key. Make one with `chirpline keys`.")
 
     @contextlib.contextmanager
     def receiver(self) -> Iterator[Receive]:
@@ -90,10 +81,10 @@ class Zmq(LiveSource):
             inlet = stack.enter_context(self._socket(context, zmq.PULL))
             inlet.linger, inlet.rcvtimeo, inlet.rcvhwm = 0, round(WAIT_S * 1000), QUEUED_MESSAGES
             inlet.maxmsgsize = HEADER.size + LARGEST_PAYLOAD_BYTES
-            if self._secret is not None:
+            if self._keys:
                 inlet.curve_server = True
                 authenticator = ThreadAuthenticator(context)
-                authenticator.configure_curve_callback(credentials_provider=self._senders)
+                authenticator.configure_curve_callback(credentials_provider=self._keys)
                 authenticator.start()
                 stack.callback(authenticator.stop)
                 stack.callback(inlet.close)  # first, since with no authenticator anyone is let in
@@ -127,8 +118,8 @@ class Zmq(LiveSource):
         with zmq.Context() as context, self._socket(context, zmq.PUSH) as outlet:
             outlet.linger = outlet.sndtimeo = _SEND_PATIENCE_MS
             outlet.immediate = True  # wait for the receiver instead of queueing for one that never comes
-            if self._secret is not None:
-                outlet.curve_serverkey = self._public
+            if self._keys:
+                outlet.curve_serverkey = self._keys.public
             outlet.connect(f"tcp://{self.address}")
             try:
                 yield outlet.send
@@ -156,8 +147,8 @@ class Zmq(LiveSource):
     def _socket(self, context: zmq.Context, kind: int) -> zmq.Socket:
         made = context.socket(kind)
         made.ipv6 = self.address.host.version == 6
-        if self._secret is not None:
-            made.curve_publickey, made.curve_secretkey = self._public, self._secret
+        if self._keys:
+            made.curve_publickey, made.curve_secretkey = self._keys.public, self._keys.secret
         return made
 
 

@@ -1,0 +1,77 @@
+"""A sender and a whole run, each in processes of its own."""
+
+import csv
+import itertools
+import json
+import subprocess
+import sys
+from collections import Counter
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+
+from chirpline_plugins.commands.simulate import Protocol, simulate
+from chirpline_plugins.sources.live.sending import FURTHEST_REORDER, Faults, impaired
+from listening import free_port, wait_until_bound
+from scenes import PULSE, scene, write_scene
+
+CHIRPLINE = Path(sys.executable).with_name("chirpline")
+
+
+@contextmanager
+def started(address, *arguments):
+    """A command that is listening at an address."""
+    with subprocess.Popen([CHIRPLINE, *map(str, arguments)], stdout=subprocess.PIPE, text=True) as process:
+        try:
+            wait_until_bound(address, process)
+            yield process
+        finally:
+            process.kill()
+
+
+def test_the_sender_spoils_packets_at_the_rates_asked_for():
+    def spoilt(seed):
+        counts, faults = Counter(), Faults(0.01, 0.05, 0.02, seed)
+        return [n for n, _ in impaired(((n, b"") for n in range(20_000)), faults, counts)], counts
+
+    order, counts = spoilt(1)
+    assert 20_000 - len(set(order)) == counts["lost"] == pytest.approx(200, abs=45)
+    assert len(order) - len(set(order)) == counts["duplicated"] == pytest.approx(400, abs=60)
+    steps_back = [earlier - later for earlier, later in itertools.pairwise(order) if later < earlier]
+    assert len(steps_back) == pytest.approx(1000, abs=150) and max(steps_back) <= FURTHEST_REORDER
+    assert order == spoilt(1)[0] != spoilt(2)[0]
+
+
+@pytest.mark.parametrize("protocol", Protocol)
+def test_a_pulse_is_found_with_one_packet_in_a_hundred_lost(tmp_path, protocol):
+    path, address = write_scene(tmp_path, scene()), f"127.0.0.1:{free_port()}"
+    simulate(path, tmp_path / "live", send=protocol, to=address, prepare=True)
+    with started(address, "run", tmp_path / "live" / "deployment.toml", "--out", tmp_path / "out") as run:
+        simulate(path, send=protocol, to=address, speed=0.15, loss=0.01, reorder=0.02, duplicates=0.01)
+        assert run.wait(180) == 0
+    (truth,) = json.loads((tmp_path / "live" / "truth.json").read_text())["pulses"]
+    with (tmp_path / "out" / "candidates.csv").open() as file:
+        (found,) = csv.DictReader(file)
+    for key, error in {
+        "time_s": 0.002,
+        "mjd": 0.002 / 86400,
+        "dm": 4,
+        "el_deg": 0.06,
+        "az_deg": 0.15,
+    }.items():
+        assert float(found[key]) == pytest.approx(truth[key], abs=error, rel=0)
+    assert float(found["snr"]) > 0.65 * PULSE["snr"]
+
+
+def test_completeness_of_a_live_source(tmp_path):
+    tables = scene(source={"pulses": [], "duration_s": 0.45}, search={"dm_min": 50.0, "max_width_s": 0.002})
+    path, address = write_scene(tmp_path, tables), f"127.0.0.1:{free_port()}"
+    simulate(path, tmp_path / "live", send=Protocol.ZMQ, to=address, prepare=True)
+    options = "--json", "--count", 3, "--set", "conditioning.inject.snr=[30, 40]"
+    with started(address, "completeness", tmp_path / "live" / "deployment.toml", *options) as command:
+        simulate(path, send=Protocol.ZMQ, to=address)
+        report = json.loads(command.communicate(timeout=180)[0])
+    totals = report["methods"]["fourier-tree"]
+    assert (report["passes"], totals["injected"], totals["found"]) == (1, 3, 3)
+    assert 0.7 < totals["snr_share"] < 1
