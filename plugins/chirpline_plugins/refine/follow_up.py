@@ -39,17 +39,17 @@ class FollowUp:
         self._reach_s = region.time_reach_s + dispersion.sweep_s(region.dm_reach, stream)
         pad_s = self._reach_s + _BASELINE_WIDTHS * region.widest_s
         span_s = region.time_s - pad_s, region.time_s + dispersion.sweep_s(region.dm, stream) + pad_s
-        self._voltages = Voltages(stream, context.read_voltages, span_s, context.conditioning.excise)
+        self.voltages = Voltages(stream, context.read_voltages, span_s, context.conditioning.excise)
 
     def measure(self) -> None:
         self.fit = self._locate()
         if self.fit.track.snr < _WORTH_FITTING_SNR:
             return
-        self._zoom()
-        if self._voltages.live.sum() > 1:
+        self._zoom(least_bins=1.3)
+        if self.voltages.live.sum() > 1:
             self._fit_position()
         self._fit_again()
-        self._zoom()
+        self._zoom(least_bins=2.5)
 
     def strayed(self) -> bool:
         """Whether the fit has left the method's error region, and so describes something else."""
@@ -61,7 +61,7 @@ class FollowUp:
     def values(self) -> dict[str, float]:
         """Every fitted quantity and its error."""
         fit, track = self.fit, self.fit.track
-        covariance = position.covariance(self._geometry, self.offset, self._voltages.live, fit)
+        covariance = position.covariance(self._geometry, self.offset, self.voltages.live, fit)
         own = {
             "time_s": track.time_s,
             "mjd": self.stream.mjd(track.time_s),
@@ -94,7 +94,7 @@ class FollowUp:
 
     def beams(self, window: Window, offsets: np.ndarray | None = None) -> list[Spectrum]:
         """Spectra at offsets near the present one; by default at that one alone."""
-        subbands = Subbands(self._voltages, self._geometry, self.offset, window)
+        subbands = Subbands(self.voltages, self._geometry, self.offset, window)
         offsets = self.offset[None] if offsets is None else offsets
         steering = self._geometry.steering(self.offset, offsets, subbands.frequencies_hz)
         spectra = form_beams(subbands, window, steering, self.stream.top_hz)
@@ -120,17 +120,17 @@ class FollowUp:
         stretch = (
             0.7 * band.width_hz / band.centre_hz * min(self._region.time_reach_s / max(sweep_s, 1e-12), 0.3)
         )
-        curvature = self._geometry.curvature(self.offset, self._voltages.live)
+        curvature = self._geometry.curvature(self.offset, self.voltages.live)
         radians = stretch * math.sqrt(max(self.offset @ curvature @ self.offset, 0))
         sides = min(round(radians / _BEAM_SPACING), _MOST_SIDE_BEAMS)
         return self.offset * (1 + stretch * np.arange(-sides, sides + 1)[:, None] / (sides + 0.5))
 
-    def _zoom(self) -> None:
+    def _zoom(self, least_bins: float) -> None:
         """Look again while the pulse is too narrow for the bins, or too wide for the window."""
         for _ in range(_MOST_ZOOMS):
             spectrum = self.fit.spectrum
             width_bins = self.fit.track.width_s / spectrum.bin_s
-            if 2 <= width_bins <= spectrum.power.shape[1] / 8:
+            if least_bins <= width_bins <= spectrum.power.shape[1] / 8:
                 return
             self._fit_again()
             if 0.7 < self.fit.spectrum.bin_s / spectrum.bin_s < 1.4:
@@ -142,10 +142,10 @@ class FollowUp:
 
     def _fit_position(self) -> None:
         window = self._around(self.fit.track)
-        subbands = Subbands(self._voltages, self._geometry, self.offset, window)
+        subbands = Subbands(self.voltages, self._geometry, self.offset, window)
         products = position.cross_products(subbands, window, self.fit, self.stream.array.antennas)
         self.offset = position.fit_offset(
-            products, subbands.row_hz, self._geometry, self.offset, self._voltages.live
+            products, subbands.row_hz, self._geometry, self.offset, self.voltages.live
         )
         self.operations += subbands.operations
 
@@ -161,7 +161,7 @@ class FollowUp:
 
     def _expect(self, dm: float, width_s: float) -> None:
         is_dispersed = dispersion.sweep_s(dm, self.stream) > _DISPERSED_WIDTHS * width_s
-        self._voltages.blank_bursts = self._context.conditioning.excise and is_dispersed
+        self.voltages.blank_bursts = self._context.conditioning.excise and is_dispersed
 
 
 def _error_region(candidate: Candidate, stream: VoltageStream, context: Context) -> Region:

@@ -14,7 +14,7 @@ _GRID = np.stack(np.meshgrid(*2 * [np.linspace(-_REACH, _REACH, 9)]), axis=-1).r
 
 
 def cross_products(subbands: Subbands, window: Window, pulse: Fit, antennas: int) -> np.ndarray:
-    """(row, antenna, antenna), weighted by the pulse's shape. What is also there off the pulse is taken out."""
+    """(row, antenna, antenna), weighted by the pulse's shape, less what is also there off the pulse."""
     samples, track = subbands.bins * subbands.bin_samples, pulse.track
     lags_s = window.start_s + (np.arange(samples) + 0.5) * subbands.sample_s - track.time_s
     bin_s = pulse.spectrum.bin_s

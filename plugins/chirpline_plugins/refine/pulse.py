@@ -11,6 +11,8 @@ from chirpline_plugins.refine.voltages import UnmeasurableError
 
 FWHM_SIGMAS = math.sqrt(8 * math.log(2))
 ON_WIDTHS = 2.0  # beyond this many widths from its centre a pulse is below 2e-5 of its peak
+_BORDER_TRIALS = 3
+_PEAK_SIGMAS, _PEAK_SHARE = 6.0, 0.15
 _NEIGHBOUR_SIGMAS = 4.0
 _SCATTER_SIGMAS = 4.0
 
@@ -59,24 +61,26 @@ def gaussian(lags_s: np.ndarray, width_s: float) -> np.ndarray:
 
 
 def search(spectrum: Spectrum, region: Region) -> Track:
-    """The best of a grid of times, DMs and widths."""
-    excess, weights = spectrum.excess()
-    rows, bins = excess.shape
+    """The best of a grid of widths, DMs and times.
+
+    A peak within the region goes before a higher value on its edge, which is the flank of another pulse.
+    """
     steps = math.ceil(region.dm_reach * spectrum.delays_s_per_dm.max() / spectrum.bin_s / 1.5)
-    dms = region.dm + np.linspace(-1, 1, 2 * steps + 1) * region.dm_reach
-    shifts = np.rint(np.outer(spectrum.delays_s_per_dm, dms - spectrum.dm) / spectrum.bin_s).astype(int)
-    pad = abs(shifts).max()
-    padded = np.pad([excess * weights, weights], ((0, 0), (0, 0), (pad, pad)))
-    windows = np.lib.stride_tricks.sliding_window_view(padded, bins, axis=2)
-    sums, totals = sum(windows[:, row, pad + shifts[row]] for row in range(rows))
-    allowed = abs(spectrum.times_s - region.time_s) <= region.time_reach_s + spectrum.bin_s
-    best = Track(-math.inf, region.time_s, region.dm, region.widest_s)
-    for width in 1.5 ** np.arange(1, max(2, math.log(2 * region.widest_s / spectrum.bin_s, 1.5))):
-        snr = np.where(allowed, _matched(sums, totals, width), -np.inf)
-        trial, time = np.unravel_index(snr.argmax(), snr.shape)
-        if snr[trial, time] > best.snr:
-            best = Track(snr[trial, time], spectrum.times_s[time], dms[trial], width * spectrum.bin_s)
-    return best
+    trials = np.arange(-steps - _BORDER_TRIALS, steps + _BORDER_TRIALS + 1)
+    dms = region.dm + trials / steps * region.dm_reach
+    widths = 1.5 ** np.arange(1, max(2, math.log(2 * region.widest_s / spectrum.bin_s, 1.5)))
+    sums, totals = _dedispersed(spectrum, dms)
+    snr = np.array([_matched(sums, totals, width) for width in widths])
+    nearby = ndimage.maximum_filter1d(snr, 3, axis=0)
+    nearby = np.array(
+        [ndimage.maximum_filter(plane, 2 * int(w / 2) + 3) for plane, w in zip(nearby, widths, strict=True)]
+    )
+    in_time = abs(spectrum.times_s - region.time_s) <= region.time_reach_s + spectrum.bin_s
+    inside = np.where((abs(trials) <= steps)[:, None] & in_time, snr, -np.inf)
+    peaks = np.where(snr >= nearby, inside, -np.inf)
+    chosen = peaks if peaks.max() > max(_PEAK_SIGMAS, _PEAK_SHARE * inside.max()) else inside
+    width, trial, time = np.unravel_index(chosen.argmax(), chosen.shape)
+    return Track(chosen.max(), spectrum.times_s[time], dms[trial], widths[width] * spectrum.bin_s)
 
 
 def fit(spectrum: Spectrum, guess: Track) -> Fit:
@@ -113,7 +117,7 @@ def fit(spectrum: Spectrum, guess: Track) -> Fit:
 
 
 class _Model:
-    """The parameters are the peak, and from the guess: time and sweep in widths, and the width's logarithm."""
+    """Its values are the peak and, from the guess: time and sweep in widths, and the width's logarithm."""
 
     def __init__(self, spectrum: Spectrum, guess: Track, excess: np.ndarray, weights: np.ndarray) -> None:
         self.weights, self._excess = weights, excess
@@ -144,6 +148,16 @@ class _Model:
 
     def _whitened(self, cells: np.ndarray) -> np.ndarray:
         return ((cells - row_mean(cells, self.weights)) * np.sqrt(self.weights)).ravel()
+
+
+def _dedispersed(spectrum: Spectrum, dms: np.ndarray) -> np.ndarray:
+    """Weighted sums over the band, and their weights: (2, DM, bin)."""
+    excess, weights = spectrum.excess()
+    shifts = np.rint(np.outer(spectrum.delays_s_per_dm, dms - spectrum.dm) / spectrum.bin_s).astype(int)
+    pad = abs(shifts).max()
+    padded = np.pad([excess * weights, weights], ((0, 0), (0, 0), (pad, pad)))
+    windows = np.lib.stride_tricks.sliding_window_view(padded, excess.shape[1], axis=2)
+    return sum(windows[:, row, pad + shift] for row, shift in enumerate(shifts))
 
 
 def _matched(sums: np.ndarray, totals: np.ndarray, width_bins: float) -> np.ndarray:

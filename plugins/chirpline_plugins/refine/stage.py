@@ -15,8 +15,9 @@ if TYPE_CHECKING:
     from chirpline_plugins.refine.follow_up import FollowUp
 
 _QUANTITIES = (
-    "status", "snr", "time_s", "mjd", "dm", "width_s", "az_deg", "el_deg", "ra_deg", "dec_deg", "time_error_s",
-    "dm_error", "width_error_s", "az_error_deg", "el_error_deg", "ra_error_deg", "dec_error_deg",
+    "status", "snr", "time_s", "mjd", "dm", "width_s", "az_deg", "el_deg", "ra_deg", "dec_deg",
+    "time_error_s", "dm_error", "width_error_s",
+    "az_error_deg", "el_error_deg", "ra_error_deg", "dec_error_deg",
 )  # fmt: skip
 _RECORDED_PER_S, _LIVE_PER_S = 2.0, 0.1
 _LEAST_SNR_SHARE = 0.5

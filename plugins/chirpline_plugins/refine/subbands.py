@@ -154,7 +154,7 @@ class Subbands:
         return _phasors(away_hz * (mean_delays_s + self._remainders_s[:, None]))
 
     def _make_weights(self) -> tuple[np.ndarray, np.ndarray]:
-        """Equalising and calibrating weights (sub-band, antenna, polarisation, fine), and their frequencies."""
+        """Weights (sub-band, antenna, polarisation, fine) that equalise and calibrate; their frequencies."""
         voltages, split = self._voltages, max(self._split, self._voltages.split)
         fine_hz = voltages.frequencies_hz(split)
         response = self._stream.array.calibration.response(fine_hz)

@@ -3,7 +3,6 @@
 import math
 import textwrap
 from collections.abc import Callable
-from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,8 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from chirpline import Candidate, Cutout, Stream
+from chirpline_plugins.sinks.other_tools import best_values
+from chirpline_plugins.sinks.text import printable, utc
 
 _STYLE: Any = {
     "font.size": 9,
@@ -45,7 +46,8 @@ def compose(candidate: Candidate, stream: Stream, telescope: str) -> Figure:
     columns = [names for names in columns if names]
     width = _TEXT_WIDTH + _COLUMN_WIDTH * len(columns)
     figure = Figure((width, _HEIGHT), _DPI)
-    heading = f"S/N {candidate.snr:.1f}   DM {candidate.dm:.5g}" + "\nINJECTED" * candidate.injected
+    best = best_values(candidate)
+    heading = f"S/N {best.snr:.1f}   DM {best.dm:.5g}" + "\nINJECTED" * candidate.injected
     figure.text(0.2 / width, 0.97, heading, size=14, weight="bold", va="top")
     facts = "\n".join(_facts(candidate, stream, telescope))
     figure.text(0.2 / width, 0.88, facts, family="monospace", va="top", linespacing=1.45)
@@ -61,13 +63,10 @@ def compose(candidate: Candidate, stream: Stream, telescope: str) -> Figure:
 
 
 def _facts(candidate: Candidate, stream: Stream, telescope: str) -> list[str]:
-    moment = datetime.fromtimestamp(0, UTC) + timedelta(
-        microseconds=stream.start_ns // 1000, seconds=candidate.time_s
-    )
     rows = [
-        ("telescope", "".join(filter(str.isprintable, telescope))[:28]),
+        ("telescope", printable(telescope)[:28]),
         ("method", candidate.method[:28]),
-        ("UTC", f"{moment:%Y-%m-%d %H:%M:%S.%f}"),
+        ("UTC", f"{utc(stream, candidate.time_s):%Y-%m-%d %H:%M:%S.%f}"),
         ("MJD", _number(candidate.mjd, ".10f")),
         ("at", f"{stream.top_hz / 1e6:.8g} MHz"),
         *_measures(lambda column: getattr(candidate, column, None), "boxcar"),
@@ -147,12 +146,13 @@ def _dm_time(axes: Axes, cutout: Cutout, candidate: Candidate, stream: Stream) -
 
 
 def _spectrum(axes: Axes, cutout: Cutout, candidate: Candidate, stream: Stream) -> None:
-    _image(axes, cutout.values, (*_milliseconds(axes, cutout, candidate), *cutout.y_range), "Dedispersed")
+    span_ms = _milliseconds(axes, cutout, best_values(candidate))
+    _image(axes, cutout.values, (*span_ms, *cutout.y_range), "Dedispersed")
     axes.set_ylabel("MHz")
 
 
 def _profile(axes: Axes, cutout: Cutout, candidate: Candidate, stream: Stream) -> None:
-    span_ms = _milliseconds(axes, cutout, candidate)
+    span_ms = _milliseconds(axes, cutout, best_values(candidate))
     edges_ms = np.linspace(*span_ms, cutout.values.size + 1)
     axes.axhline(0, color="0.8", linewidth=0.8)
     axes.axvline(0, color=_MARK, linewidth=0.8, linestyle=":")

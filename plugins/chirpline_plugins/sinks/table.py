@@ -1,7 +1,6 @@
 """`candidates.csv` and `rejected.csv`."""
 
 import csv
-import io
 import math
 from collections.abc import Iterable
 from functools import cached_property
@@ -10,6 +9,7 @@ from typing import Any
 import chirpline
 from chirpline import Candidate, Findings, Sink
 from chirpline_plugins.sinks.files import Journal, out_dir
+from chirpline_plugins.sinks.text import csv_line, printable
 
 MEASURED = ("method", "snr", "time_s", "mjd", "dm", "width_s", "az_deg", "el_deg", "ra_deg", "dec_deg")
 _FORMATS = {"snr": ".2f", "time_s": ".7f", "mjd": ".12f", "dm": ".8g"} | dict.fromkeys(MEASURED[-4:], ".7f")
@@ -49,7 +49,9 @@ class Table(Sink):
         return self._open("rejected.csv", "reason")
 
     def _open(self, name: str, *further: str) -> Journal:
-        return Journal(out_dir(self.context) / name, _line((*MEASURED, "name", "injected", *further)), _name)
+        return Journal(
+            out_dir(self.context) / name, csv_line((*MEASURED, "name", "injected", *further)), _name
+        )
 
     def _kept_row(self, candidate: Candidate) -> str:
         further = {column: candidate.columns.get(column) for column in self.context.columns}
@@ -58,7 +60,7 @@ class Table(Sink):
 
 def _row(candidate: Candidate, further: dict[str, Any]) -> str:
     values = {column: getattr(candidate, column) for column in (*MEASURED, "name", "injected")} | further
-    return _line(_cell(column, value) for column, value in values.items())
+    return csv_line(_cell(column, value) for column, value in values.items())
 
 
 def _cell(column: str, value: Any) -> str:
@@ -67,22 +69,16 @@ def _cell(column: str, value: Any) -> str:
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, str):
-        text = "".join(letter if letter.isprintable() else " " for letter in value)
+        text = printable(value)
         # A spreadsheet would run text that starts like a formula.
         return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
     return format(value, _FORMATS.get(column.removeprefix("refined_"), ".6g")) if math.isfinite(value) else ""
 
 
-def _line(cells: Iterable[str]) -> str:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerow(cells)
-    return text.getvalue()
-
-
 def _name(line: str) -> str:
     """A row's name as it stands in the file, between its commas."""
     name = next(csv.reader([line]))[len(MEASURED) : len(MEASURED) + 1]
-    return _line(("", *name, "")).rstrip("\n")
+    return csv_line(("", *name, "")).rstrip("\n")
 
 
 @chirpline.hookimpl

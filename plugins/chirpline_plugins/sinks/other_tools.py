@@ -1,0 +1,90 @@
+"""What the formats of other programs share."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, ClassVar
+
+from pydantic import Field
+
+import chirpline
+from chirpline import Candidate, Context, Findings, Sink, Stream, VoltageStream, dispersion, resolution
+from chirpline_plugins.sinks.files import Journal, out_dir
+from chirpline_plugins.sinks.table import MEASURED
+
+SAMPLES_A_WIDTH = 4
+
+
+def best_values(candidate: Candidate) -> Candidate:
+    """The candidate with its refined values, if it was confirmed."""
+    if candidate.columns.get("refined_status") != "confirmed":
+        return candidate
+    values: dict[str, Any] = {column: candidate.columns[f"refined_{column}"] for column in MEASURED[1:]}
+    return replace(candidate, **values)
+
+
+def spectra_per_sample(channelised: Stream, min_width_s: float) -> int:
+    """How many spectra make one sample of a beam's time series by default."""
+    return max(1, int(min_width_s / SAMPLES_A_WIDTH * channelised.sample_rate_hz + 1e-6))
+
+
+def _series_grid(stream: Stream, context: Context) -> tuple[float, float]:
+    """The sample time and highest channel of a filterbank source, or else of `chirpline beam`."""
+    if stream.array is None:
+        return 1 / stream.sample_rate_hz, stream.top_hz
+    split = resolution.channel_split(stream.becomes(VoltageStream), context)
+    channelised = stream.decimated(split)
+    sample_s = spectra_per_sample(channelised, context.search.min_width_s) / channelised.sample_rate_hz
+    return sample_s, stream.band.top_hz - stream.band.channel_width_hz / split / 2
+
+
+class ListOptions(chirpline.Options):
+    """Describes the filterbank file or time series that the list is to be read with."""
+
+    sample_s: float | None = Field(None, ge=1e-9, le=1e3)
+    """Its sample time. By default a filterbank source's own, or else that of `chirpline beam`."""
+    reference_mhz: float | None = Field(None, ge=1e-3, le=1e6)
+    """The centre of its highest channel, which times refer to. By default found in the same way."""
+
+
+class PulseList(Sink):
+    """A text file for each method, with a line a pulse. It cannot mark injected ones, so it omits them."""
+
+    Options = ListOptions
+    suffix: ClassVar[str]
+    header: ClassVar[str] = ""
+
+    def line(self, candidate: Candidate, sample: int, width_samples: int) -> str:
+        """The line of a candidate whose time is at the reference frequency."""
+        raise NotImplementedError
+
+    def describe(self, stream: Any) -> Stream:
+        self._stream, options = stream, self.options
+        self._journals: dict[str, Journal] = {}
+        sample_s, reference_hz = _series_grid(stream, self.context)
+        self._sample_s = options.sample_s or sample_s
+        self._reference_hz = options.reference_mhz * 1e6 if options.reference_mhz else reference_hz
+        return stream
+
+    def process(self, block: Findings) -> Iterable[Findings]:
+        for method in self.context.search.methods:
+            self._journal(method)
+        return super().process(block)
+
+    def flush(self) -> Iterable[Findings]:
+        return self.process(Findings((), math.inf))
+
+    def write(self, candidate: Candidate) -> None:
+        if candidate.injected:
+            self.counters["injected_omitted"] += 1
+            return
+        best = best_values(candidate)
+        time_s = best.time_s + dispersion.delay_s(best.dm, self._reference_hz, self._stream.top_hz)
+        width_samples = max(1, round((best.width_s or 0) / self._sample_s))
+        line = self.line(replace(best, time_s=time_s), max(0, round(time_s / self._sample_s)), width_samples)
+        self.counters["rows"] += self._journal(candidate.method).append([line + "\n"])
+
+    def _journal(self, method: str) -> Journal:
+        if method not in self._journals:
+            self._journals[method] = Journal(out_dir(self.context) / f"{method}{self.suffix}", self.header)
+        return self._journals[method]

@@ -1,0 +1,152 @@
+"""Candidates as VOEvent 2.0 packets."""
+
+import math
+from datetime import UTC, datetime
+from typing import Any, Literal
+from urllib.parse import quote
+from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
+
+from pydantic import Field
+
+import chirpline
+from chirpline import Candidate, Sink, Stream, dispersion, sky
+from chirpline_plugins.sinks.files import out_dir, whole_file
+from chirpline_plugins.sinks.other_tools import best_values
+from chirpline_plugins.sinks.text import printable, utc
+
+_NAMESPACE = "http://www.ivoa.net/xml/VOEvent/v2.0"
+_SYSTEM = "UTC-ICRS-TOPO"
+_ISO = "%Y-%m-%dT%H:%M:%S.%f"
+
+
+class VOEventOptions(chirpline.Options):
+    """The `[sinks.voevent]` table."""
+
+    role: Literal["test", "observation"] = "test"
+    """Subscribers act on an observation, and ignore a test."""
+    stream: str = Field("ivo://example/chirpline", pattern=r"^ivo://[A-Za-z0-9._~-]{3,}(/[A-Za-z0-9._~-]+)+$")
+    """The IVORN of your stream of events, as in ivo://org.observatory/pulses."""
+    beam_radius_deg: float | None = Field(None, gt=0, le=180)
+    """The error radius for a filterbank file, whose header has none. Without it, no position is given."""
+
+
+class VOEvent(Sink):
+    """Writes `voevents/NAME.xml` for each candidate, unless it is injected or refining doubts it."""
+
+    name = "voevent"
+    Options = VOEventOptions
+    options: VOEventOptions
+
+    def describe(self, stream: Any) -> Stream:
+        self._stream: Stream = stream
+        return stream
+
+    def write(self, candidate: Candidate) -> None:
+        path = out_dir(self.context) / "voevents" / f"{candidate.name}.xml"
+        if candidate.injected or str(candidate.columns.get("refined_status")).startswith("not confirmed"):
+            self.counters["withheld"] += 1
+        elif not path.exists():
+            with whole_file(path) as partial:
+                ElementTree(self._packet(candidate)).write(partial, "UTF-8", xml_declaration=True)
+            self.counters["events"] += 1
+
+    def _packet(self, candidate: Candidate) -> Element:
+        best, options = best_values(candidate), self.options
+        ivorn = f"{options.stream}#{utc(self._stream, 0):%Y%m%dT%H%M%S}_{quote(candidate.name)}"
+        root = Element(
+            "voe:VOEvent", {"xmlns:voe": _NAMESPACE}, version="2.0", role=options.role, ivorn=ivorn
+        )
+        who = SubElement(root, "Who")
+        _add(who, "AuthorIVORN", options.stream)
+        _add(who, "Date", f"{datetime.now(UTC):{_ISO}}")
+        self._add_what(SubElement(root, "What"), best)
+        self._add_where_when(SubElement(SubElement(root, "WhereWhen"), "ObsDataLocation"), best)
+        how = f"Chirpline {chirpline.__version__}, method {printable(candidate.method)}"
+        _add(SubElement(root, "How"), "Description", how)
+        _add(SubElement(root, "Why"), "Concept", "Dispersed radio pulse candidate")
+        indent(root)
+        return root
+
+    def _add_what(self, what: Element, best: Candidate) -> None:
+        stream = self._stream
+        infinite_s = best.time_s + dispersion.delay_s(best.dm, math.inf, stream.top_hz)
+        groups = {
+            "observatory parameters": [
+                ("telescope", self.context.telescope or None, "instr.tel", ""),
+                ("centre_frequency", stream.band.centre_hz / 1e6, "em.freq;instr", "MHz"),
+                ("bandwidth", stream.band.width_hz / 1e6, "instr.bandwidth", "MHz"),
+            ],
+            "event parameters": [
+                ("dm", best.dm, "phys.dispMeasure", "pc/cm^3"),
+                ("dm_error", best.columns.get("refined_dm_error"), "stat.error;phys.dispMeasure", "pc/cm^3"),
+                ("width", best.width_s and best.width_s * 1e3, "time.duration;src.var.pulse", "ms"),
+                ("snr", best.snr, "stat.snr", ""),
+                ("reference_frequency", stream.top_hz / 1e6, "em.freq", "MHz"),
+                ("time_at_infinite_frequency", f"{utc(stream, infinite_s):{_ISO}}", "time.epoch", ""),
+                ("refined_status", best.columns.get("refined_status"), "meta.code.status", ""),
+            ],
+        }
+        for title, parameters in groups.items():
+            group = SubElement(what, "Group", name=title)
+            for name, value, ucd, unit in parameters:
+                if value is not None:
+                    kind, text = (
+                        ("string", printable(value)) if isinstance(value, str) else ("float", f"{value:.10g}")
+                    )
+                    SubElement(
+                        group,
+                        "Param",
+                        {"unit": unit} if unit else {},
+                        name=name,
+                        value=text,
+                        ucd=ucd,
+                        dataType=kind,
+                    )
+
+    def _add_where_when(self, location: Element, best: Candidate) -> None:
+        observatory = SubElement(location, "ObservatoryLocation", id="GEOSURFACE")
+        if self._stream.array is not None:
+            site = self._stream.array.site
+            position = SubElement(_coordinates(observatory, "UTC-GEOD-TOPO"), "Position3D", unit="deg-deg-m")
+            _add_values(position, site.longitude_deg, site.latitude_deg, site.height_m)
+        coordinates = _coordinates(SubElement(location, "ObservationLocation"), _SYSTEM)
+        instant = SubElement(SubElement(coordinates, "Time", unit="s"), "TimeInstant")
+        _add(instant, "ISOTime", f"{utc(self._stream, best.time_s):{_ISO}}")
+        if best.ra_deg is not None and best.dec_deg is not None and (radius_deg := self._radius_deg(best)):
+            position = SubElement(coordinates, "Position2D", unit="deg")
+            _add(position, "Name1", "RA")
+            _add(position, "Name2", "Dec")
+            _add_values(position, best.ra_deg, best.dec_deg)
+            _add(position, "Error2Radius", f"{radius_deg:.4g}")
+
+    def _radius_deg(self, best: Candidate) -> float | None:
+        """The two refined errors in quadrature, or else how far off a search can be."""
+        stream, errors_deg = self._stream, [best.columns.get(f"refined_{a}_error_deg") for a in ("ra", "dec")]
+        if best.columns.get("refined_status") == "confirmed":
+            return math.hypot(*(float(error_deg or 0) for error_deg in errors_deg))
+        if stream.array is None or not stream.array.max_baseline_m:
+            return self.options.beam_radius_deg
+        radius = 0.5 * sky.LIGHT_M_PER_S / stream.band.centre_hz / stream.array.max_baseline_m
+        if best.width_s is None:  # a whole-band method's error in time moves the source along its radius
+            radius += 0.15 * stream.band.width_hz / stream.band.centre_hz * math.hypot(*best.offset or (0, 0))
+        return math.degrees(radius)
+
+
+def _add(parent: Element, tag: str, text: str) -> None:
+    SubElement(parent, tag).text = text
+
+
+def _coordinates(parent: Element, system: str) -> Element:
+    SubElement(parent, "AstroCoordSystem", id=system)
+    return SubElement(parent, "AstroCoords", coord_system_id=system)
+
+
+def _add_values(position: Element, *values: float) -> None:
+    parent = SubElement(position, f"Value{len(values)}")
+    for axis, value in enumerate(values, 1):
+        _add(parent, f"C{axis}", f"{value:.7f}")
+
+
+@chirpline.hookimpl
+def chirpline_plugins() -> list[type]:
+    return [VOEvent]

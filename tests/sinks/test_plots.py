@@ -1,0 +1,69 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from PIL import Image
+
+from chirpline import Cutout
+from chirpline_plugins.sinks.figure import compose
+from chirpline_plugins.sinks.plots import Plots
+from chirpline_plugins.sinks.ration import Ration
+from sinking import REFINED, SPECTRA, VOLTAGES, candidate, feed, opened
+
+NOISE = np.random.default_rng(0).normal(size=(30, 2000))
+CUTOUTS = {
+    "sky": Cutout(np.where(NOISE[:, :30] > 2, np.nan, NOISE[:, :30]), (-1, 1), (-1, 1)),
+    "dm_time": Cutout(NOISE, (1.4, 1.6), (250, 350)),
+    "spectrum": Cutout(NOISE[:, :100], (1.45, 1.55), (1200, 1456)),
+    "profile": Cutout(NOISE[0, :100], (1.45, 1.55)),
+}
+ODD = {
+    "sky": Cutout(np.full((3, 3), np.nan), (-1, 1), (-1, 1)),
+    "dm_time": Cutout(np.ones((1, 1)), (1.4, 1.6), (300, 300)),
+    "a plugin's own": Cutout(NOISE, (0, 1)),
+}
+
+
+@pytest.mark.parametrize(("cutouts", "panels"), [(CUTOUTS, 4), ({}, 0), (ODD, 1)])
+def test_each_cutout_that_shows_something_gets_a_panel(cutouts, panels, tmp_path):
+    shown = candidate(cutouts=cutouts, columns=REFINED if panels == 4 else {}, injected=True)
+    assert len(compose(shown, VOLTAGES, "").axes) == panels
+    feed(opened(Plots, tmp_path, telescope=r"$\nosuch{$"), shown, candidate(2.0, rejected="outside"))
+    (path,) = (tmp_path / "plots").iterdir()
+    assert path.name == f"{shown.name}.png"
+    with Image.open(path) as image:
+        assert np.asarray(image).std() > 10
+
+
+def test_a_narrow_peak_survives_the_shrinking_and_lies_in_the_ring():
+    values = NOISE.copy()
+    values[15, 1001] = 50
+    (axes,) = compose(
+        candidate(cutouts={"dm_time": Cutout(values, (1.4, 1.6), (250, 350))}), SPECTRA, ""
+    ).axes
+    shown = axes.images[0].get_array()
+    row, column = np.unravel_index(shown.argmax(), shown.shape)
+    left, right, bottom, top = axes.images[0].get_extent()
+    peak = left + (right - left) * column / shown.shape[1], bottom + (top - bottom) * row / shown.shape[0]
+    assert shown.max() == 50
+    assert peak == pytest.approx(axes.lines[0].get_xydata()[0], abs=1)
+
+
+def test_a_storm_is_capped_and_counted_and_a_replay_draws_nothing(tmp_path, caplog):
+    storm = [candidate(1 + index / 1000, snr=8.0 + index) for index in range(200)]
+    sink = feed(opened(Plots, tmp_path, max_per_s=0.1), *storm)
+    assert sink.counters == {"plots": 2, "plots_skipped": 198}
+    assert {path.stem for path in (tmp_path / "plots").iterdir()} == {each.name for each in storm[-2:]}
+    assert "max_per_s" in caplog.text
+    assert feed(opened(Plots, tmp_path, max_per_s=0.1), *storm).counters["plots"] == 0
+
+
+@given(st.lists(st.floats(0, 100), max_size=40), st.floats(0.01, 0.5))
+def test_a_ration_keeps_its_rate_whatever_other_methods_do(times_s, per_s):
+    own = [candidate(time_s) for time_s in sorted(times_s)]
+    alone, shared = Ration(per_s), Ration(per_s)
+    granted = [each for each in own if alone.grant([each])]
+    assert granted == [
+        each for each in own if each in shared.grant([candidate(each.time_s, method="b"), each])
+    ]
+    assert bool(own) <= len(granted) <= per_s * 130 + 1
