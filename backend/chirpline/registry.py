@@ -1,9 +1,9 @@
 """Finds plugins through entry points and local files. Only those that a run names are imported."""
 
 import hashlib
-import importlib.util
 import re
 import sys
+import traceback
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
@@ -60,12 +60,18 @@ class Registry:
         self._manager.add_hookspecs(hooks)
         self._waiting = list(_installed())
         for path in files:
-            if not path.is_file():
-                raise InputError(f"plugins: {path} does not exist. Correct the path.")
-            try:
-                self._register(_import_file(path), str(path))
-            except Exception as error:
-                raise InputError(f"plugins: {path} failed to load: {_reason(error)}. Mend it.") from error
+            if failure := self.load_file(path):
+                raise InputError(f"plugins: {path} failed to load: {failure.reason}. Mend or remove it.")
+
+    def load_file(self, path: Path) -> Failure | None:
+        try:
+            self._register(_import_file(path), str(path))
+        except (Exception, SystemExit) as error:
+            lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)]
+            where = f" (line {lines[-1]})" if lines else ""
+            self.failures.append(Failure(path.stem, str(path), _reason(error) + where))
+            return self.failures[-1]
+        return None
 
     def find(self, kind: type[Kind], name: str, key: str) -> type[Kind]:
         """The plugin of a kind and name. `key` is where the user named it."""
@@ -87,6 +93,10 @@ class Registry:
             f"{key}: there is no {KINDS[kind]} plugin {name!r}. {suggestion(name, known)}{broken}"
         )
 
+    def is_installed(self, name: str) -> bool:
+        """Whether an entry point has this name, be it sound or broken."""
+        return any(entry.name == name for entry in _installed())
+
     def load_all(self) -> None:
         self._load(list(self._waiting))
 
@@ -106,10 +116,16 @@ class Registry:
             return
         others = self._manager.get_plugins()
         self._manager.register(module, name=f"{origin} {module.__name__}")
-        answers = self._manager.subset_hook_caller("chirpline_plugins", others)()
-        if not answers:
-            raise TypeError("it has no function chirpline_plugins() marked @chirpline.hookimpl")
-        self.plugins += [_checked(provided, origin) for provided in answers[0]]
+        try:
+            answers = self._manager.subset_hook_caller("chirpline_plugins", others)()
+            if not answers or not isinstance(answers[0], list | tuple):
+                raise TypeError(
+                    "it needs a function chirpline_plugins(), marked @chirpline.hookimpl, that returns a list"
+                )
+            self.plugins += [_checked(provided, origin) for provided in answers[0]]
+        except BaseException:
+            self._manager.unregister(module)  # so that its other entry points fail too, with the reason
+            raise
 
 
 def _checked(provided: Any, origin: str) -> Plugin:
@@ -127,20 +143,22 @@ def _checked(provided: Any, origin: str) -> Plugin:
             raise TypeError(
                 f"{provided.__name__}.{attribute} must be a subclass of chirpline.{base.__name__}"
             )
+    provided.Options.model_rebuild()  # so that a faulty model fails here, and is blamed on its plugin
     return Plugin(provided.name, kind, origin, provided)
 
 
 def _import_file(path: Path) -> ModuleType:
-    # The name covers the contents, so a file edited between two runs in one notebook is read again.
-    digest = hashlib.sha256(bytes(path.resolve()) + path.read_bytes()).hexdigest()[:12]
+    if path.suffix != ".py" or not path.is_file():
+        raise InputError("it is not a .py file" if path.exists() else "it does not exist")
+    # The name covers the contents and no bytecode is kept, so a file edited in a notebook is read again.
+    source = path.read_bytes()
+    digest = hashlib.sha256(bytes(path.resolve()) + source).hexdigest()[:12]
     name = f"chirpline_local_{digest}"
     if name not in sys.modules:
-        spec = importlib.util.spec_from_file_location(name, path)
-        if spec is None or spec.loader is None:
-            raise TypeError("it is not a .py file")
-        sys.modules[name] = importlib.util.module_from_spec(spec)
+        sys.modules[name] = module = ModuleType(name)
+        module.__file__ = str(path)
         try:
-            spec.loader.exec_module(sys.modules[name])
+            exec(compile(source, str(path), "exec"), vars(module))
         except BaseException:
             del sys.modules[name]
             raise

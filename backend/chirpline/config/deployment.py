@@ -9,7 +9,7 @@ from typing import Any, Self
 from pydantic import Field, model_validator
 
 from chirpline.arrays.telescope import TelescopeOptions, load_array
-from chirpline.config.tables import overlay, parse_settings, read_tables
+from chirpline.config.tables import overlay, parse_settings, plugin_files, read_tables
 from chirpline.core.array import Array, Pointing
 from chirpline.core.errors import InputError, suggestion
 from chirpline.core.method import Method
@@ -72,6 +72,8 @@ class Deployment:
         self.tables = dict(tables)
         """As given. With `folder`, all that another process needs to make the same deployment."""
         self.folder = folder
+        if "extends" in tables:
+            raise InputError("extends works only in a file. Put it at the top of the deployment's TOML.")
         for key in tables:
             if key not in TOP_LEVEL:
                 raise InputError(f"{key} is not a known table. {suggestion(key, (*TOP_LEVEL, 'extends'))}")
@@ -79,10 +81,7 @@ class Deployment:
             raise InputError(
                 f"version: this Chirpline reads deployments of version {FORMAT_VERSION}. Upgrade it."
             )
-        files = tables.get("plugins", [])
-        if not isinstance(files, list) or not all(isinstance(file, str) for file in files):
-            raise InputError('plugins must be a list of Python files, as in plugins = ["my_search.py"].')
-        self.registry = Registry(folder / file for file in files)
+        self.registry = Registry(plugin_files(tables, folder))
 
         self.search = validate(SearchOptions, tables.get("search", {}), "search")
         self.runtime = validate(RuntimeOptions, tables.get("runtime", {}), "runtime")
@@ -125,6 +124,9 @@ class Deployment:
     def sinks(self) -> dict[str, Chosen]:
         """The standard sinks and those with a table. `NAME = false` under `[sinks]` switches one off."""
         tables: dict[str, Any] = {name: {} for name in STANDARD_SINKS} | self._table("sinks")
+        for name in tables:
+            if not self.registry.is_installed(name):  # a misspelt `NAME = false` would leave the sink on
+                self.registry.find(Sink, name, f"sinks.{name}")
         wanted = {
             name: {} if table is True else table for name, table in tables.items() if table is not False
         }

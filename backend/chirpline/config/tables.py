@@ -22,9 +22,11 @@ def read_tables(path: Path, extended_by: tuple[Path, ...] = ()) -> dict[str, Any
     if "extends" not in tables:
         return tables
     parent = tables.pop("extends")
-    if not isinstance(parent, str):
+    if not isinstance(parent, str) or not parent.isprintable():
         raise InputError(f'{path}: extends must be one file\'s name, as in extends = "telescope.toml".')
     parent_path = path.parent / parent
+    if not parent_path.is_file():
+        raise InputError(f"{path}: it extends {parent_path}, which is no file. Give a path relative to it.")
     inherited = read_tables(parent_path, (*extended_by, path.resolve()))
     _anchor_paths(inherited, parent_path.parent.resolve())
     return overlay(inherited, tables)
@@ -58,7 +60,7 @@ def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
             raise InputError(f"--set {setting}: write it as table.key=value, such as search.dm_max=500.")
         try:
             value = tomllib.loads(f"value = {text}")["value"]
-        except tomllib.TOMLDecodeError:
+        except (tomllib.TOMLDecodeError, RecursionError):
             value = text
         table = tables
         for parent in parents:
@@ -67,6 +69,13 @@ def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
                 raise InputError(f"--set {setting}: another --set made {parent} a value. Remove one of them.")
         table[last] = value
     return tables
+
+
+def plugin_files(tables: Mapping[str, Any], folder: Path) -> list[Path]:
+    files = tables.get("plugins", [])
+    if not isinstance(files, list) or not all(isinstance(file, str) for file in files):
+        raise InputError('plugins must be a list of Python files, as in plugins = ["my_search.py"].')
+    return [folder / file for file in files]
 
 
 def _parse(path: Path) -> dict[str, Any]:
@@ -92,7 +101,8 @@ def _anchor_paths(tables: dict[str, Any], folder: Path) -> None:
     def anchored(value: Any) -> Any:
         if isinstance(value, list):
             return [anchored(item) for item in value]
-        return str(folder / value) if isinstance(value, str) else value
+        is_relative = isinstance(value, str) and value and not value.startswith("~")
+        return str(folder / value) if is_relative else value
 
     for *parents, key in _PATH_KEYS:
         table = tables.get(parents[0]) if parents else tables

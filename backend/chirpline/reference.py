@@ -1,0 +1,90 @@
+"""Prints the reference of a deployment's keys: `python -m chirpline.reference > docs/keys.md`."""
+
+from collections.abc import Iterator
+
+from chirpline.arrays.telescope import TelescopeOptions
+from chirpline.config.deployment import FORMAT_VERSION, PointingOptions
+from chirpline.config.keys import Key, keys_of, summary_of
+from chirpline.core.errors import RunError
+from chirpline.core.options import ConditioningOptions, Options, SearchOptions
+from chirpline.registry import Plugin, Registry
+from chirpline.runtime.options import RuntimeOptions
+
+_HEAD = f"""\
+# Keys of a deployment
+
+<!-- Generated from the code by `python -m chirpline.reference > docs/keys.md`. -->
+
+A deployment is one TOML file. An unknown key is refused, with the nearest known one. `chirpline plugins`
+lists the keys of the plugins on your machine, other people's included.
+
+Three keys stand above the tables:
+
+- `extends` names another deployment, which this one is laid over table by table. Lists are replaced, not
+  joined. Another `source.kind`, or the other kind of pointing, drops the inherited keys of that table.
+- `plugins` lists Python files that provide [plugins](plugins.md). They are run, like any script.
+- `version` is that of this format: {FORMAT_VERSION}, the default.
+
+`extends`, `plugins`, `telescope.antennas`, `telescope.calibration` and `source.files` are relative to the
+file that gives them. With `--set` they are relative to the deployment that the command names.
+
+`--set table.key=value` replaces a key after all files are read. The value is TOML, or else plain text:
+
+```text
+--set search.dm_max=500 --set telescope.name=north --set 'source.files=["a.dada", "b.dada"]'
+```
+
+A `[conditioning.NAME]`, `[refine]` or `[sinks.NAME]` table switches its stage on. The sinks `csv` and `plots`
+are on by default, and `NAME = false` under `[sinks]` switches one off.
+
+Below, `list[].key` is a key of each table in a list. An empty default means unset, or derived.
+"""
+_TABLES: dict[str, type[Options]] = {
+    "telescope": TelescopeOptions,
+    "pointing": PointingOptions,
+    "search": SearchOptions,
+    "runtime": RuntimeOptions,
+    "conditioning": ConditioningOptions,
+}
+_TITLES = {
+    "conditioning": "`[conditioning.{}]`",
+    "source": '`[source]` with `kind = "{}"`',
+    "method": "`[methods.{}]`",
+    "stage": "`[{}]`",
+    "sink": "`[sinks.{}]`",
+}
+
+
+def reference() -> str:
+    sections = [_section(f"`[{name}]`", "", model) for name, model in _TABLES.items()]
+    for plugin in _built_in():
+        # The standard stages run unasked, and have no table unless they have keys.
+        if plugin.provides.Options.model_fields or plugin.kind not in ("conditioning", "stage"):
+            title = _TITLES[plugin.kind].format(plugin.name)
+            sections.append(_section(title, summary_of(plugin.provides), plugin.provides.Options))
+    return "\n".join([_HEAD, *sections])
+
+
+def _built_in() -> list[Plugin]:
+    registry = Registry()
+    registry.load_all()
+    for failure in registry.failures:
+        if failure.origin.split()[0] == "chirpline":
+            raise RunError(f"{failure.name} failed to load, so its keys would be missing: {failure.reason}")
+    own = (plugin for plugin in registry.plugins if plugin.origin.split()[0] == "chirpline")
+    return sorted(own, key=lambda plugin: (list(_TITLES).index(plugin.kind), plugin.name))
+
+
+def _section(title: str, summary: str, model: type[Options]) -> str:
+    rows = ["| " + " | ".join(_cells(key)) + " |" for key in keys_of(model)]
+    table = "\n".join(["| Key | Type | Default | Meaning |", "|---|---|---|---|", *rows])
+    return "\n\n".join(filter(None, [f"## {title}", summary, table if rows else "It has no keys."])) + "\n"
+
+
+def _cells(key: Key) -> Iterator[str]:
+    default = f"`{key.default_text}`" if key.default is not None else key.default_text
+    return (cell.replace("|", "\\|") for cell in (f"`{key.name}`", key.type, default, key.help))
+
+
+if __name__ == "__main__":
+    print(reference(), end="")
