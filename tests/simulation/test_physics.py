@@ -175,6 +175,17 @@ def test_a_long_sweep_over_a_wide_band_takes_little_memory():
         ({"bandwidth_mhz": 700}, "0 Hz"),
         ({"pulses": [PULSE | {"width_s": 1e-8}]}, "less than a sample"),
         ({"pulses": [PULSE | {"width_s": 1e-6, "dm": 9e4}]}, "Raise its width_s"),
+        (
+            {
+                "channels": 1 << 14,
+                "centre_mhz": 2e4,
+                "bandwidth_mhz": 1e4,
+                "pulses": [],
+                "steady": [{"power": 1}],
+                "delay_error_s": 1e-3,
+            },
+            "GiB at once",
+        ),
         ({"pulses": [PULSE | {"sn": 1}]}, "Did you mean snr"),
     ],
 )

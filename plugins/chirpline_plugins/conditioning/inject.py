@@ -1,5 +1,6 @@
 """Adds pulses of known S/N to the voltages of any source."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -56,8 +57,11 @@ class Inject(Conditioner):
         )
         listed = [self._emitter(pulse, _LISTED, number) for number, pulse in enumerate(self.options.pulses)]
         self._timetable = Timetable(listed, stream, self._waves)
-        tile_s = max([self._margin_s, *(self._waves.margin_s(pulse.dm, pulse.width_s) for pulse in listed)])
-        self.memory_bytes = 16 * math.prod(stream.shape(round(tile_s * stream.sample_rate_hz) + self.granule))
+        shapes = [(pulse.dm, pulse.width_s) for pulse in listed]
+        if self.options.every_s:
+            shapes += itertools.product(schedule.dm, schedule.width_s)
+        tile_bytes = max(self._waves.tile_bytes(*shape) for shape in shapes)
+        self.memory_bytes = 4 * tile_bytes + 24 * math.prod(stream.shape(self.granule))
         return stream
 
     def injected(self, start_s: float, end_s: float) -> Iterator[Candidate]:

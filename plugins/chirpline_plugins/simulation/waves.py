@@ -19,7 +19,7 @@ from chirpline_plugins.simulation.emitters import FWHM_IN_SIGMAS, REACH_IN_WIDTH
 USUAL_TILE_SAMPLES = 1 << 15  # over all channels
 SHORTEST_TILE, LONGEST_TILE = 1 << 8, 1 << 22
 LEAST_SUBBAND_SAMPLES = 64  # in a tile, and in a pulse's width
-CACHE_BYTES = 256 << 20
+CACHE_BYTES, LARGEST_TILE_BYTES = 256 << 20, 2 << 30
 _NEGLIGIBLE_TURNS = 1e-3
 
 
@@ -67,8 +67,21 @@ class Waves:
             "in this band and array. Raise its width_s, lower its dm, or use more channels."
         )
 
+    def tile_bytes(self, dm: float, width_s: float) -> int:
+        """The size of such an emitter's largest tile, which holds only the channels that are lit."""
+        stream, length = self._stream, self.layout(dm, width_s)[0]
+        crossing_s = dispersion.smear_s(dm, stream.top_hz, stream.band.channel_width_hz)
+        lit_s = length / 2 / stream.sample_rate_hz + 2 * REACH_IN_WIDTHS * width_s
+        channels = min(stream.band.channels, lit_s / crossing_s + 2 if dm else math.inf)
+        return math.ceil(8 * length * channels * stream.array.antennas * stream.polarisations)
+
     def margin_s(self, dm: float, width_s: float) -> float:
-        """How far outside its span such an emitter's tiles may reach."""
+        """How far outside its span such an emitter's tiles may reach. One that is too large is refused."""
+        if (size := self.tile_bytes(dm, width_s)) > LARGEST_TILE_BYTES:
+            raise InputError(
+                f"A wave of DM {dm:g} needs {size / 2**30:.3g} GiB at once for this band and array, and the "
+                f"limit is {LARGEST_TILE_BYTES >> 30} GiB. Use fewer antennas, a narrower band or a lower dm."
+            )
         return self.layout(dm, width_s)[0] / self._stream.sample_rate_hz
 
     def voltages(self, emitters: Iterable[Emitter], first_sample: int, samples: int) -> np.ndarray | None:
