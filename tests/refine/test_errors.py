@@ -26,7 +26,6 @@ def test_one_sigma_errors_hold_the_truth_about_two_times_in_three():
             shares.append(refined.columns["refined_snr"] / pulse.snr)
     covered = {name: np.mean([abs(each[name]) < 1 for each in found]) for name in found[0]}
     bias = {name: np.mean([each[name] for each in found]) for name in found[0]}
-    print(covered, bias, np.mean(shares))
     assert all(0.55 <= share <= 0.8 for share in covered.values()), covered
     assert all(abs(mean) < 0.35 for mean in bias.values()), bias
     assert 0.96 < np.mean(shares) < 1.04

@@ -124,6 +124,12 @@ def test_noise_and_interference_are_kept_but_not_confirmed():
         assert set(each.columns) == set(Refine.columns)
 
 
+def test_the_skewed_noise_of_a_few_samples_is_not_confirmed():
+    following = Following(small_scene({"snr": 0.01, "width_s": 2e-5}), max_per_s=100.0)
+    guesses = [replace(*following.truth, time_s=time_s, snr=8.0) for time_s in np.linspace(0.02, 0.2, 8)]
+    assert all(each.columns["refined_status"].startswith("not") for each in following.refine(*guesses))
+
+
 def test_a_storm_is_rationed_brightest_first_and_nothing_is_lost(usual):
     following = Following(usual, max_per_s=0.05)
     guess = following.as_tree(*following.truth)

@@ -64,7 +64,7 @@ def write_filterbank(candidate: Candidate, follow_up: FollowUp, context: Context
         first_centre_s=spectrum.times_s[0],
         pointing=Pointing(values["ra_deg"], values["dec_deg"], tracked=True),
     )
-    path = (out_dir(context) / "filterbanks" / f"{candidate.name}.fil").resolve()
+    path = (out_dir(context) / "filterbanks" / f"{candidate.name}.fil").absolute()
     if not path.exists():
         with whole_file(path) as partial:
             sigproc.write_filterbank(partial, beam, [Block(power, beam.axes, 0)], candidate.name)

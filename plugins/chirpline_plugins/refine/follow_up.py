@@ -19,6 +19,7 @@ from chirpline_plugins.refine.voltages import Voltages
 _BINS_A_WIDTH = 6
 _BASELINE_WIDTHS = 12  # on each side of the pulse
 _SEARCH_BINS = 128  # on each side of the candidate
+_LEAST_BIN_SAMPLES = 4  # over the band; any finer, and a fit would follow the pulse's own noise
 _MOST_ZOOMS = 5
 _MOST_SIDE_BEAMS = 12
 _BEAM_SPACING = 0.9  # in radians of rms phase
@@ -43,7 +44,7 @@ class FollowUp:
 
     def measure(self) -> None:
         self.fit = self._locate()
-        if self.fit.track.snr < _WORTH_FITTING_SNR:
+        if self.fit.significance < _WORTH_FITTING_SNR:
             return
         self._zoom(least_bins=1.3)
         if self.voltages.live.sum() > 1:
@@ -126,14 +127,14 @@ class FollowUp:
         return self.offset * (1 + stretch * np.arange(-sides, sides + 1)[:, None] / (sides + 0.5))
 
     def _zoom(self, least_bins: float) -> None:
-        """Look again while the pulse is too narrow for the bins, or too wide for the window."""
+        """Look again while the pulse is too narrow for the bins, too wide for the window, or moving."""
         for _ in range(_MOST_ZOOMS):
             spectrum = self.fit.spectrum
             width_bins = self.fit.track.width_s / spectrum.bin_s
-            if least_bins <= width_bins <= spectrum.power.shape[1] / 8:
+            if self.fit.is_settled and least_bins <= width_bins <= spectrum.power.shape[1] / 8:
                 return
             self._fit_again()
-            if 0.7 < self.fit.spectrum.bin_s / spectrum.bin_s < 1.4:
+            if self.fit.is_settled and 0.7 < self.fit.spectrum.bin_s / spectrum.bin_s < 1.4:
                 return
 
     def _fit_again(self) -> None:
@@ -156,7 +157,8 @@ class FollowUp:
         return self._window(track.time_s, track.dm, _BASELINE_WIDTHS * width_s, width_s / _BINS_A_WIDTH)
 
     def _window(self, time_s: float, dm: float, half_s: float, bin_s: float) -> Window:
-        half_s = max(half_s, _BASELINE_WIDTHS / self.stream.sample_rate_hz)
+        bin_s = max(bin_s, _LEAST_BIN_SAMPLES / self.stream.band.width_hz)
+        half_s = max(half_s, 2 * _BASELINE_WIDTHS * max(bin_s, 1 / self.stream.sample_rate_hz))
         return Window(time_s - half_s, time_s + half_s, bin_s, dm)
 
     def _expect(self, dm: float, width_s: float) -> None:
@@ -165,11 +167,14 @@ class FollowUp:
 
 
 def _error_region(candidate: Candidate, stream: VoltageStream, context: Context) -> Region:
-    """About the method's resolution, but never more than a whole-band method can be off by."""
+    """About the method's resolution, but never more than a whole-band method can be off by.
+
+    That is a quarter of the true sweep and 30% of the true DM, both of which may exceed the reported ones.
+    """
     sweep_s = dispersion.sweep_s(candidate.dm, stream)
     width_s = max(candidate.width_s or context.search.max_width_s, 2 / stream.sample_rate_hz)
     blur_s = max(candidate.resolution_s or candidate.width_s or sweep_s, context.search.min_width_s)
-    time_reach_s = min(1.5 * blur_s, max(0.3 * sweep_s, 1.5 * width_s))
+    time_reach_s = min(1.5 * blur_s, max(0.37 * sweep_s, 1.5 * width_s))
     sweep_reach_s = min(2.5 * blur_s, max(0.45 * sweep_s, 2.5 * width_s))
     return Region(
         candidate.time_s, candidate.dm, time_reach_s, sweep_reach_s / dispersion.sweep_s(1.0, stream), width_s

@@ -54,6 +54,15 @@ class Fit:
     weights: np.ndarray
     neighbours_s: np.ndarray
     """The lags from the track at which other pulses stand, a bin apart."""
+    is_settled: bool
+    """Whether it ended near the guess, which chose the baseline and the DM that was taken out."""
+
+    @property
+    def significance(self) -> float:
+        """In Gaussian sigmas. It is below the S/N if the pulse has few samples, whose noise is skewed."""
+        if self.peak <= 0:
+            return self.track.snr
+        return 3 * self.track.snr / self.peak * (math.cbrt(1 + self.peak) - 1)
 
 
 def gaussian(lags_s: np.ndarray, width_s: float) -> np.ndarray:
@@ -113,7 +122,9 @@ def fit(spectrum: Spectrum, guess: Track) -> Fit:
         "dm_error": sigmas[2] * model.dm_unit,
         "width_error_s": sigmas[3] * width_s**2 / own_s,
     }
-    return Fit(track, peak, errors, own_s, spectrum, excess, weights, neighbours_s - shift * guess.width_s)
+    neighbours_s = neighbours_s - shift * guess.width_s
+    is_settled = abs(shift) < 1 and abs(tilt) < 2 and stretch < math.log(2)
+    return Fit(track, peak, errors, own_s, spectrum, excess, weights, neighbours_s, is_settled)
 
 
 class _Model:
@@ -157,7 +168,10 @@ def _dedispersed(spectrum: Spectrum, dms: np.ndarray) -> np.ndarray:
     pad = abs(shifts).max()
     padded = np.pad([excess * weights, weights], ((0, 0), (0, 0), (pad, pad)))
     windows = np.lib.stride_tricks.sliding_window_view(padded, excess.shape[1], axis=2)
-    return sum(windows[:, row, pad + shift] for row, shift in enumerate(shifts))
+    totals = np.zeros((2, len(dms), excess.shape[1]))
+    for row, shift in enumerate(shifts):
+        totals += windows[:, row, pad + shift]
+    return totals
 
 
 def _matched(sums: np.ndarray, totals: np.ndarray, width_bins: float) -> np.ndarray:

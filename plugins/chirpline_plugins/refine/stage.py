@@ -30,7 +30,7 @@ class RefineOptions(chirpline.Options):
     max_per_s: float | None = Field(None, gt=0, le=1e6)
     """Most follow-ups for each method and second of sky, averaged over 20 s. By default 2, or 0.1 if live."""
     min_snr: float = Field(6.5, ge=5)
-    """Least S/N of the fitted pulse for a candidate to be confirmed."""
+    """Least significance of the fitted pulse, in Gaussian sigmas, for a candidate to be confirmed."""
     write_voltages: bool = False
     """Write the voltages around each confirmed pulse as DADA, with a deployment that reads them."""
     write_filterbank: bool = False
@@ -88,11 +88,12 @@ class Refine(Stage):
         return _with(replace(candidate, cutouts={**candidate.cutouts, **follow_up.cutouts()}), values)
 
     def _doubt(self, candidate: Candidate, follow_up: "FollowUp") -> str | None:
-        snr = follow_up.fit.track.snr
-        if not snr >= self.options.min_snr:
+        if not follow_up.fit.significance >= self.options.min_snr:
             return "too faint in the beam"
-        if snr < _LEAST_SNR_SHARE * candidate.snr:
+        if follow_up.fit.track.snr < _LEAST_SNR_SHARE * candidate.snr:
             return "much fainter in the beam than in the search"
+        if not follow_up.fit.is_settled:
+            return "the fit did not settle"
         return "the fit left the method's error region" if follow_up.strayed() else None
 
     def _write(self, candidate: Candidate, follow_up: "FollowUp") -> None:

@@ -141,7 +141,7 @@ class Subbands:
         span = (
             window.end_s - window.start_s + abs(dispersion.sweep_s(window.dm, stream))
         ) * stream.sample_rate_hz
-        wanted = max(_USUAL_PIECE_VALUES / inputs, min(24 * margin(split), MOST_PIECE_VALUES / 4 / inputs))
+        wanted = min(max(_USUAL_PIECE_VALUES / inputs, 24 * margin(split)), MOST_PIECE_VALUES / 4 / inputs)
         return split, margin(split), max(least, power_of_two(min(wanted, span / 2)))
 
     def _make_chirp(self) -> np.ndarray:

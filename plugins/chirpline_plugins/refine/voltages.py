@@ -119,7 +119,7 @@ class Voltages:
         totals = np.einsum("acpbt,acpbt->ab", parts, parts)[self.live] / length
         excess = (totals / self._level[self.live].sum(axis=(1, 2))[:, None] * self.split).mean(axis=0) - 1
         sigma = 1 / math.sqrt(self.live.sum() * channels * polarisations * length)
-        for index in np.flatnonzero(excess > max(_LEAST_BURST, _SIGMAS * sigma)):
+        for index in np.flatnonzero(excess > max(_LEAST_BURST, _SIGMAS * sigma)).tolist():
             power = _power_spectrum(bins[self.live, :, :, index], split, tapered=False)
             ratios = _in_bands(power) / np.maximum(_in_bands(self._level[self.live]), 1e-30)
             if np.sort(ratios.mean(axis=0))[1:3].mean() - 1 > 0.4 * excess[index]:

@@ -62,7 +62,8 @@ class TimeSeries:
 
     def _values(self, blocks: Iterable[Block]) -> Iterator[np.ndarray]:
         """The series in pieces, each as soon as the lowest channel has passed it."""
-        held, done = np.zeros((2, 0)), 0
+        held: np.ndarray = np.zeros((2, 0))
+        done = 0
         for block in blocks:
             # Bin 0 gathers what lies before the series.
             spectra = np.arange(block.first_sample, block.end_sample)[:, None] - self._shifts
