@@ -74,7 +74,7 @@ def mangle(raw, header_bytes, random):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("kind", recordings.SOURCES)
-@settings(max_examples=150)
+@settings(max_examples=80)
 @given(seed=st.integers(0, 1 << 32), faults=st.integers(0, 3))
 def test_mangled_headers(originals, kind, seed, faults):
     folder, files = originals

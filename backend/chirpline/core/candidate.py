@@ -43,6 +43,8 @@ class Candidate:
     """How far apart in time two pulses must be for this method to tell them apart; `width_s` if None."""
     sidelobe_share: float = 1.0
     """The most of this pulse's S/N that the search may report again at another position."""
+    caveat: str | None = None
+    """What about this pulse's values is less sure than usual."""
     rejected: str | None = None
     """Why this is no pulse of the searched sky. Such a one goes to `rejected.csv` and is never an alert."""
     cutouts: Mapping[str, Cutout] = field(default_factory=dict, compare=False, repr=False)

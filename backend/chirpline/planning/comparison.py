@@ -1,7 +1,8 @@
 """The report of `chirpline compare`: one run of several methods, beside what was predicted of each."""
 
 import csv
-import json
+import sys
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,34 +12,34 @@ from chirpline.core.errors import InputError
 from chirpline.paper import costs
 from chirpline.planning.plan import named_methods
 from chirpline.planning.prediction import FIGURES, Prediction, paper_figures, paper_survey
-from chirpline.telemetry.snapshot import TELEMETRY_FILE
 
 FORMAT_VERSION = 1
 _COLUMNS = ("snr", "time_s", "mjd", "dm", "width_s", "az_deg", "el_deg", "ra_deg", "dec_deg")
 
 
-def compare_methods(deployment: Deployment, out_dir: Path, keep_outputs: bool = True) -> dict[str, Any]:
-    """Runs the deployment's methods, or the paper's four. Without `keep_outputs` no plots are drawn."""
+def compare_methods(deployment: Deployment, out_dir: Path, plots: bool = True, overwrite: bool = False) -> dict[str, Any]:
+    """Runs the deployment's methods, or the paper's four."""
     names = named_methods(deployment) or tuple(costs.FORMULAS)
     # A comparison replays a recording, so the deployment's alerts must not go out for it.
-    sinks = {"csv": True, "plots": keep_outputs and "plots" in deployment.sinks()}
+    sinks = {"csv": True, "plots": plots and "plots" in deployment.sinks()}
     deployment = Deployment(deployment.tables | {"sinks": sinks}, deployment.folder)
     predictions = {name: Prediction(deployment, name) for name in names}
     if predictions[names[0]].graph.live:
         raise InputError("source.kind: `compare` needs a recording. Use `chirpline run` for a live source.")
-    chirpline.run(deployment.changed({"search": {"methods": list(names)}}), out_dir)
-    telemetry = json.loads((out_dir / TELEMETRY_FILE).read_text())
+    result = chirpline.run(deployment.changed({"search": {"methods": list(names)}}), out_dir, overwrite=overwrite, progress=sys.stderr.isatty())
+    telemetry = result.telemetry
     with (out_dir / "candidates.csv").open(newline="", encoding="utf-8") as file:
         rows = list(csv.DictReader(file))
     return {
         "version": FORMAT_VERSION,
-        "state": telemetry["state"],
+        "complete": result.complete,
+        "reason": result.reason or None,
         "sky_s": telemetry["sky_s"],
         "methods": {name: _method(predictions[name], telemetry["methods"][name], rows) for name in names},
     }
 
 
-def _method(prediction: Prediction, totals: dict[str, Any], rows: list[dict[str, str]]) -> dict[str, Any]:
+def _method(prediction: Prediction, totals: Mapping[str, Any], rows: list[dict[str, str]]) -> dict[str, Any]:
     name = prediction.method
     candidates = [
         {column: float(row[column]) if row[column] else None for column in _COLUMNS}

@@ -125,7 +125,7 @@ def _subbands(choice: Report) -> str:
 def _comparison_parts(report: Report) -> Iterator[str]:
     methods = report["methods"]
     yield _table(
-        f"{report['sky_s']:.4g} s of sky, run {report['state']}",
+        f"{report['sky_s']:.4g} s of sky" + ("" if report["complete"] else ", NOT COMPLETE"),
         ("method", "candidates", "CPU s per s of sky", "samples searched", "masked", "dropped"),
         (
             (

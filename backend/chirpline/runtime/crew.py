@@ -69,7 +69,7 @@ class Crew:
         waiting = [member for member in self.seats.values() if member.host is None]
         for member in waiting:
             taken = {seat: other.host for seat, other in self.seats.items() if other.host}
-            member.host = self._hosts.place(member.unit, taken)
+            member.host = self._hosts.place(member.unit, member.index, taken)
             if member.host is not None:
                 self._hosts.send(member.host, {"do": "start", "job": job_for(member)})
         return [member for member in waiting if member.host is None]

@@ -30,12 +30,15 @@ def has_results(folder: Path) -> bool:
     return any((folder / name).exists() for name in _RESULTS)
 
 
-def check_folder(folder: Path, may_have_results: bool) -> None:
+def check_folder(folder: Path, overwrite: bool, resume: bool) -> None:
+    if overwrite and resume:
+        raise InputError("--overwrite starts again and --resume carries on. Give only one of them.")
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file, not a folder. Choose another --out.")
-    if has_results(folder) and not may_have_results:
+    if has_results(folder) and not (overwrite or resume):
         raise InputError(
-            f"{folder} holds earlier results. Choose another --out, or add --overwrite to replace them."
+            f"{folder} holds earlier results. Choose another --out, or add --overwrite to replace them, "
+            "or --resume to carry on with an interrupted run."
         )
 
 
@@ -87,10 +90,8 @@ def _written(folder: Path) -> Iterator[str]:
                 yield str(json.loads(line)["path"])
 
 
-def record_written_files(folder: Path | None) -> None:
+def record_written_files(folder: Path) -> None:
     """From now on, list each file that this process creates in the folder, whichever plugin does so."""
-    if folder is None:
-        return
     inside = f"{folder.absolute()}{os.sep}"
 
     def notice(event: str, arguments: tuple[Any, ...]) -> None:

@@ -38,7 +38,7 @@ class Hosts:
         self._channel.close()
         processes.kill(self._pid)
 
-    def place(self, unit: Unit, taken: dict[str, str]) -> str | None:
+    def place(self, unit: Unit, index: int, taken: dict[str, str]) -> str | None:
         """A host for a worker, given the host of each seat that is taken; None if there is none for now."""
         return LOCAL
 

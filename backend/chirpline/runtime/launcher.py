@@ -6,12 +6,14 @@ It passes notes between them and the scheduler, and it notices those that die, s
 import errno
 import gc
 import logging
+import math
 import os
 import resource
 import socket
 import sys
 import time
 import traceback
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -62,12 +64,14 @@ class Launcher:
         self._setting = Setting(layout, network, _recent_voltages(layout))
         self._children: dict[int, _Child] = {}
 
-    def serve(self) -> None:
-        """Until the scheduler says so, or is gone."""
+    def serve(self, first_orders: Iterable[Note] = (), lease_s: float = math.inf) -> None:
+        """Until the scheduler says so, is gone, or has been silent for as long as the lease."""
         _prepare_process(self._runtime.threads)
-        watched_s = time.monotonic()
+        watched_s = heard_s = time.monotonic()
         try:
-            while not self._channel.is_closed:
+            for order in first_orders:
+                self._obey(order)
+            while not self._channel.is_closed and time.monotonic() - heard_s < lease_s:
                 heard = {} if self._channel.unsent_bytes > _MOST_UNSENT_BYTES else dict(self._children)
                 wait_for([self._channel, *(child.channel for child in heard.values())], WATCH_PERIOD_S / 2)
                 for worker in heard:
@@ -76,6 +80,7 @@ class Launcher:
                     if order["do"] == "quit":
                         return
                     self._obey(order)
+                    heard_s = time.monotonic()
                 if heard and time.monotonic() - watched_s >= WATCH_PERIOD_S:
                     watched_s = time.monotonic()
                     self._watch()
@@ -92,7 +97,7 @@ class Launcher:
         elif order["do"] == "tell":
             for child in self._children.values():
                 child.channel.send(order)
-        elif order["id"] in self._children:
+        elif order["do"] == "kill" and order["id"] in self._children:
             self._remove(order["id"])
 
     def _start(self, job: Job) -> None:
@@ -110,8 +115,8 @@ class Launcher:
         layout = self._setting.layout
         role = layout.units[job["unit"]].role
         try:
-            if role in ("refine", "sink") and job["unit"] in layout.graph.nodes:
-                record_written_files(layout.graph.nodes[job["unit"]].stage.context.out_dir)
+            if role in ("refine", "sink") and layout.out_dir:
+                record_written_files(layout.out_dir)
             _WORKERS.get(role, Worker)(self._setting, job, channel, activity).run()
         except Exception as error:
             channel.send({"event": "fault", **describe_error(error)})

@@ -3,6 +3,7 @@
 import math
 import os
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import psutil
 
@@ -65,6 +66,10 @@ class Layout:
             if stage not in (known := [SOURCE, *graph.nodes]):
                 raise InputError(f"runtime.pin: there is no stage {stage!r}. {suggestion(stage, known)}")
 
+    @property
+    def out_dir(self) -> Path | None:
+        return next(iter(self.graph.nodes.values())).stage.context.out_dir
+
     def with_role(self, *roles: str) -> list[Unit]:
         return [unit for unit in self.units.values() if unit.role in roles]
 
@@ -122,12 +127,16 @@ def blocks_within(graph: Graph, span_s: float) -> int:
     return max(1, min(wanted, int(room / graph.block_bytes())))
 
 
-def choose_workers(graph: Graph) -> int:
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def choose_workers(graph: Graph, cluster_threads: int = 0) -> int:
     """The deployment's number, or one for each core while half of the free memory holds them."""
     runtime = graph.deployment.runtime
     if runtime.workers is not None:
         return runtime.workers
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = cluster_threads or _cores()
     workers = min(_MOST_DEFAULT_WORKERS, max(1, cores // (runtime.threads * len(graph.deployment.methods))))
     while workers > 1 and graph.memory_bytes(workers) > psutil.virtual_memory().available / 2:
         workers -= 1

@@ -30,10 +30,8 @@ def fork(name: str, main: Callable[[Channel], None]) -> tuple[int, Channel]:
         ours.close()
         ignore_stop_signals()
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-        if sys.platform == "linux":
-            prctl = ctypes.CDLL(None).prctl
-            prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-            prctl(_PR_SET_NAME, name.encode())
+        die_with_parent()
+        _prctl(_PR_SET_NAME, name.encode())
         if os.getppid() == parent:
             main(Channel(theirs))
         status = 0
@@ -42,6 +40,15 @@ def fork(name: str, main: Callable[[Channel], None]) -> tuple[int, Channel]:
     finally:
         _flush_output()
         os._exit(status)
+
+
+def die_with_parent() -> None:
+    _prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+
+
+def _prctl(option: int, value: int | bytes) -> None:
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(option, value)
 
 
 def ignore_stop_signals() -> None:

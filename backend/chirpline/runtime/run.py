@@ -1,11 +1,12 @@
 """Runs a deployment across processes, and keeps its files."""
 
+import json
 import logging
 import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -64,10 +65,8 @@ def run_since(
     started_unix_s: float, deployment: Deployment, out_dir: Path, overwrite: bool, resume: bool, shown: bool
 ) -> RunResult:
     """`run`, for a command whose start-up counts towards the time to the first block."""
-    if overwrite and resume:
-        raise InputError("--overwrite starts again and --resume carries on. Give only one of them.")
     path = out_dir.resolve()
-    folder.check_folder(out_dir, overwrite or resume)
+    folder.check_folder(out_dir, overwrite, resume)
     with ExitStack() as stack:
         warnings = stack.enter_context(_kept_warnings())
         graph = Graph(deployment, path)
@@ -75,20 +74,20 @@ def run_since(
             raise InputError(
                 "A live source cannot be read again, so --resume does not apply. Give a new --out."
             )
-        layout = Layout(graph, choose_workers(graph))
-        graph.check_memory(1 if deployment.runtime.dask else layout.workers)
-        hosts = _hosts(layout, stack)
+        layout, hosts = _arrange(graph, stack)
         if deployment.runtime.monitor is not None:
             from chirpline.monitor.server import serving
 
             stack.enter_context(serving(deployment.runtime.monitor, path))
         stack.enter_context(folder.claimed(out_dir))
-        folder.check_folder(out_dir, overwrite or resume)  # another run may have held it until now
+        folder.check_folder(out_dir, overwrite, resume)  # another run may have held it until now
         checkpoint = Checkpoint(graph, path)
         saved = checkpoint.load() if resume else None
         if overwrite:
             folder.remove_results(path)
         state = Progress(layout, path, saved)
+        if saved and (finished := _finished_telemetry(path)):
+            return _result(out_dir, state, "", finished)
         keeper = _Keeper(state, Record(graph, layout.workers, warnings), None if graph.live else checkpoint)
         scheduler = Scheduler(layout, hosts, state, Totals(layout, hosts.network.transport, started_unix_s))
         stack.enter_context(_signals_to(scheduler.on_signal))
@@ -96,9 +95,7 @@ def run_since(
         with hosts, _progress_shown(shown) as show:
             scheduler.run(lambda snapshot: show(keeper.update(snapshot)))
         snapshot = keeper.finish(scheduler)
-    brightest = tuple(Candidate(**{k: v for k, v in row.items() if k != "name"}) for row in state.brightest)
-    reason = "\n".join(scheduler.problems)
-    return RunResult(out_dir, not reason, reason, state.counts.total(), brightest, snapshot)
+    return _result(out_dir, state, "\n".join(scheduler.problems), snapshot)
 
 
 class _Keeper:
@@ -149,13 +146,34 @@ class _Keeper:
             self._recorded = contents
 
 
-def _hosts(layout: Layout, stack: ExitStack) -> Hosts:
-    runtime = layout.graph.deployment.runtime
-    if runtime.dask is None:
-        return Hosts(layout)
-    from chirpline.runtime.cluster import Cluster, connect
+def _arrange(graph: Graph, stack: ExitStack) -> tuple[Layout, Hosts]:
+    if (address := graph.deployment.runtime.dask) is None:
+        layout = Layout(graph, choose_workers(graph))
+        graph.check_memory(layout.workers)
+        return layout, Hosts(layout)
+    from chirpline.runtime.cluster import Cluster, connect, roll_call
 
-    return Cluster(layout, stack.enter_context(connect(runtime.dask)))
+    graph.check_memory()
+    client = stack.enter_context(connect(address))
+    layout = Layout(
+        graph, choose_workers(graph, sum(info["nthreads"] for info in roll_call(client).values()))
+    )
+    return layout, Cluster(layout, client)
+
+
+def _result(out_dir: Path, progress: Progress, reason: str, snapshot: Snapshot) -> RunResult:
+    brightest = tuple(
+        Candidate(**{k: v for k, v in row.items() if k != "name"}) for row in progress.brightest
+    )
+    return RunResult(out_dir, not reason, reason, progress.counts.total(), brightest, snapshot)
+
+
+def _finished_telemetry(path: Path) -> Snapshot | None:
+    """That of a run which is complete already."""
+    with suppress(OSError, ValueError, LookupError):
+        if json.loads((path / RECORD_FILE).read_text())["complete"]:
+            return json.loads((path / TELEMETRY_FILE).read_text())
+    return None
 
 
 @contextmanager

@@ -127,8 +127,9 @@ class Scheduler:
     def _hear(self, note: Note) -> None:
         if note["event"] == "host lost":
             for member in [member for member in self._crew.seats.values() if member.host == note["host"]]:
-                member.fault = note.get("fault", {})
                 self._hear({"event": "lost", "id": member.id, "why": note["why"], "position": -1})
+        elif note["event"] == "host refused":
+            self.abort(InputError(note["why"]))
         elif note["event"] == "warning":
             log.warning(note["text"])
         elif (found := self._crew.find(note["id"])) is not None:

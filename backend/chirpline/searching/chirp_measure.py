@@ -11,8 +11,9 @@ from chirpline.core.options import SearchOptions
 from chirpline.kernels.tracks import weighted_sum
 from chirpline.searching.chirp_bank import RunningSums, running_total
 from chirpline.searching.history import Window
-from chirpline.searching.locate import OUTSIDE, SIDELOBE_SHARE, Location, excess_noise, locate
-from chirpline.searching.track_fit import LEAST_COVERAGE
+from chirpline.searching.locate import OUTSIDE, SIDELOBE_SHARE, Location, locate
+from chirpline.searching.noise import red_excess, white_excess
+from chirpline.searching.track_fit import CUT_SHORT, LEAST_COVERAGE
 from chirpline.searching.views import BaselineView
 
 _MOVES = np.array(sorted(itertools.product(range(-2, 3), repeat=2), key=lambda move: np.hypot(*move)), float)
@@ -38,8 +39,9 @@ class ChirpFit:
         if has_jumped:
             self._climb()
 
-    def candidate(self) -> Candidate:
-        stream, location, noise = self._view.stream, self._location, self._noise()
+    def candidate(self, untouched: RunningSums) -> Candidate:
+        """`untouched` is the window before any pulse was taken out, which takes noise with it."""
+        stream, location, noise = self._view.stream, self._location, self._noise(untouched)
         snr = self._snr_over_steady_sky() / noise
         return Candidate(
             snr=snr,
@@ -48,6 +50,7 @@ class ChirpFit:
             offset=(float(self._offset[0]), float(self._offset[1])) if location.is_point else None,
             resolution_s=float(self._bank.dwell(self.chirp) / stream.sample_rate_hz),
             sidelobe_share=SIDELOBE_SHARE if location.is_point else 1.0,
+            caveat=location.caveat or (CUT_SHORT if self._is_cut_short() else None),
             rejected=self._objection(),
             cutouts=self._cutouts(noise) if snr >= self._search.threshold_snr else {},
         )
@@ -74,12 +77,12 @@ class ChirpFit:
                 dumps[:] = window.valid[subband, span] = 0
         return running_total(leak)
 
-    def _spectra(self, chirps: np.ndarray) -> np.ndarray:
-        edges = self._bank.edges(chirps, self._window.samples)
-        return self._sums.spectra(*edges, self._sums.scales(chirps, *edges))
+    def _spectra(self, chirps: np.ndarray, sums: RunningSums | None = None) -> np.ndarray:
+        edges, sums = self._bank.edges(chirps, self._window.samples), sums or self._sums
+        return sums.spectra(*edges, sums.scales(chirps, *edges))
 
-    def _snr(self, chirps: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-        spectra = self._spectra(chirps)
+    def _snr(self, chirps: np.ndarray, offsets: np.ndarray, sums: RunningSums | None = None) -> np.ndarray:
+        spectra = self._spectra(chirps, sums)
         delays_s = (self._view.baselines_s @ sky.with_depth(offsets).T).astype(np.float32)
         angles = delays_s[:, None] * (math.tau * self._bank.frequencies_hz[:, None]).astype(np.float32)
         self.operations += angles.size
@@ -109,24 +112,39 @@ class ChirpFit:
                 )
             chirps[:, 1:] = np.clip(chirps[:, 1:], (1, 0), (2 * bank.longest, 3 * bank.widest))
             offsets = self._offsets_for(chirps)
-            best = int(self._snr(chirps, offsets).argmax())
+            # Masked time adds neither signal nor noise, so only this keeps a chirp from wandering into it.
+            best = int(
+                (self._snr(chirps, offsets) * np.minimum(self._coverage(chirps) + 0.05, 1) ** 0.1).argmax()
+            )
             self.chirp, self._offset = chirps[best], offsets[best]
             if best == 0 and (share := share / 2) < max(0.4 / dwell, 0.005):
                 break
 
-    def _noise(self) -> float:
-        """From copies of the chirp at other times: full-length ones, and short ones, of which more fit."""
-        noise = 1.0
-        for chirp in (self.chirp, self.chirp * (1, 1 / 8, 1 / 8)):
-            if (dwell := self._bank.dwell(chirp)) >= 2:
-                shifts = np.arange(-64, 65) * dwell * 1.05
-                reach = 1.2 * self.chirp[1] + self.chirp[2] + self._bank.widest
-                copies = chirp + np.outer(shifts[(shifts > reach) | (shifts < -reach)], (1, 0, 0))
-                copies = copies[
-                    self._sums.coverage(copies, *self._bank.edges(copies, self._window.samples)) > 0.7
-                ]
-                noise = max(noise, excess_noise(self._snr(copies, np.tile(self._offset, (len(copies), 1)))))
+    def _noise(self, untouched: RunningSums) -> float:
+        """The noise of S/N on copies of the chirp at other times: 1 as a rule."""
+        noise, dwell = 1.0, max(self._bank.dwell(self.chirp), 1.0)
+        for share, excess in ((min(1.0, 2 / dwell), white_excess), (1.0, red_excess)):
+            shifts = (
+                1.2 * self.chirp[1] + self.chirp[2] + self._bank.widest + np.arange(200) * (dwell * share + 1)
+            )
+            copies = self.chirp * (1, share, share) + np.outer(
+                np.concatenate([-shifts[::-1], shifts]), (1, 0, 0)
+            )
+            copies = copies[self._coverage(copies) > LEAST_COVERAGE]
+            noise = max(noise, excess(self._snr(copies, np.tile(self._offset, (len(copies), 1)), untouched)))
         return noise
+
+    def _coverage(self, chirps: np.ndarray) -> np.ndarray:
+        return self._sums.coverage(chirps, *self._bank.edges(chirps, self._window.samples))
+
+    def _is_cut_short(self) -> bool:
+        """Whether the sweep may go on into masked time, so that its length, and so the DM, is in doubt."""
+        if self._bank.subbands > 1:
+            return bool(self._coverage(self.chirp[None])[0] < 0.6)
+        start, sweep, _ = self.chirp
+        reach = max(0.1 * sweep, 2)
+        beyond = np.array([(start - reach, reach, 0), (start + sweep, reach, 0)])
+        return bool(self._coverage(beyond).min() < 0.5 * self._coverage(self.chirp[None])[0])
 
     def _snr_over_steady_sky(self) -> float:
         """A sweep is a good part of the span that the steady mean came from, so that mean holds some of the
@@ -154,13 +172,9 @@ class ChirpFit:
         return (snr + taken - belief * steady) / math.hypot(1, belief * error)
 
     def _objection(self) -> str | None:
-        chirps = self.chirp[None]
         if self.chirp[1] < 0.5 * self._bank.shortest:
             return "below the searched DMs"
-        if (
-            self._sums.coverage(chirps, *self._bank.edges(chirps, self._window.samples))[0]
-            < LEAST_COVERAGE / 2
-        ):
+        if self._coverage(self.chirp[None])[0] < LEAST_COVERAGE / 2:
             return "mostly masked or outside the recording"
         return OUTSIDE if self._location.is_outside else None
 

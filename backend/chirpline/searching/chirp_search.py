@@ -78,11 +78,11 @@ class ChirpSearch(ChunkedSearch):
         beside_snr, beside_pixels, operations = self._scan(sums, beside)
         chirps, is_own = np.concatenate([own, beside]), np.arange(len(own) + len(beside)) < len(own)
         snr, pixels = np.concatenate([snr, beside_snr]), np.concatenate([pixels, beside_pixels])
-        explained = np.zeros(len(chirps))
+        explained, untouched = np.zeros(len(chirps)), sums
         while (is_own & (is_open := snr - explained >= trigger)).any():
             best = int(np.where(is_open, snr, 0).argmax())
             fit = ChirpFit(window, sums, self.view, search, chirps[best], self.field.offsets[pixels[best]])
-            if (candidate := fit.candidate()).snr >= search.threshold_snr:
+            if (candidate := fit.candidate(untouched)).snr >= search.threshold_snr:
                 yield candidate
             leak, sums = fit.remove(), RunningSums(window, self.bank)
             margin = self.bank.dwell(fit.chirp) + 2 * self.bank.widest

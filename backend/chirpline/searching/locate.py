@@ -1,6 +1,7 @@
 """Finds where a pulse came from, and whether one point source explains it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,60 +12,97 @@ OUTSIDE = "outside the searched radius"
 SIDELOBE_SHARE = 0.3
 """The most that a pulse is taken to leave elsewhere once it is subtracted, allowing for poor calibration."""
 _PEAKS_CLIMBED = 3
-_BETTER_SNR_SQUARED = 16.0  # by how much a position outside the field must beat the best one inside
 _NOISE_PEAK_SNR = 5.0
 _CUTOUT_PIXELS = 160
+
+
+class Peak(NamedTuple):
+    offset: np.ndarray
+    snr: float
+    has_twin: bool = False
+
+    def beats(self, other: "Peak", factor: float) -> bool:
+        """By a factor, and by four sigma."""
+        return self.snr > factor * other.snr and self.snr**2 > other.snr**2 + 16
 
 
 @dataclass(frozen=True)
 class Location:
     offset: np.ndarray
-    snr: float
+    cutout: Cutout | None = None
     is_outside: bool = False
+    is_ambiguous: bool = False
     is_point: bool = True
     """False if the signal is spread over many peaks: a source far outside, or an uncalibrated array."""
     second: np.ndarray | None = None
     """Another source on the same track."""
     leak_share: float = SIDELOBE_SHARE
-    cutout: Cutout | None = None
 
     @property
     def reported(self) -> tuple[float, float] | None:
-        """The position, if it can be trusted."""
+        """The position, if there is one."""
         return (float(self.offset[0]), float(self.offset[1])) if self.cutout and self.is_point else None
+
+    @property
+    def caveat(self) -> str | None:
+        if not self.is_point:
+            return "no point source in the field fits"
+        return "another position fits as well" if self.is_ambiguous else None
 
 
 def locate(view: View, spectra: np.ndarray, threshold_snr: float) -> Location:
     if view.field is None:
-        return Location(np.zeros(2), float(spectra.sum()))
+        return Location(np.zeros(2))
     image = view.image(spectra, view.field)
-    offset, snr = _peak(view, spectra, view.field, image)
-    cutout = sky_cutout(view.field, image)
+    first, cutout = _peak(view, spectra, view.field, image), sky_cutout(view.field, image)
+    is_ambiguous = first.has_twin
     if view.wider is not None:
         wide = view.image(spectra, view.wider)
-        far_offset, far_snr = _peak(view, spectra, view.wider, wide)
-        if far_snr**2 > 1.02 * snr**2 + _BETTER_SNR_SQUARED:
-            offset, snr, cutout = far_offset, far_snr, sky_cutout(view.wider, wide)
-    is_outside = bool(np.hypot(*offset) > view.field.radius + 2 * view.field.size)
+        far = _peak(view, spectra, view.wider, wide)
+        # With few antennas, modest phase errors can lift a distant sidelobe a little above the true peak.
+        if far.beats(first, 1.25):
+            first, cutout = far, sky_cutout(view.wider, wide)
+        is_ambiguous |= far.beats(first, 1.02)
+    is_outside = bool(np.hypot(*first.offset) > view.field.radius + 2 * view.field.size)
+    alone = Location(first.offset, cutout, is_outside, is_ambiguous)
 
-    rest = without(view, spectra, offset)
-    image = view.image(rest, view.field)
-    if image.max() < _NOISE_PEAK_SNR:
-        return Location(offset, snr, is_outside, cutout=cutout)
-    second, second_snr = _peak(view, rest, view.field, image)
-    third_snr = float(view.image(without(view, rest, second), view.field).max())
-    is_pair = third_snr < max(0.6 * second_snr, _NOISE_PEAK_SNR)
-    is_point = is_pair or second_snr < 0.5 * snr
-    has_second = is_pair and second_snr > max(threshold_snr, SIDELOBE_SHARE * snr)
-    leak_share = max(SIDELOBE_SHARE, 1.3 * (third_snr if is_pair else second_snr) / max(snr, 1))
-    return Location(
-        offset, snr, is_outside and is_point, is_point, second if has_second else None, leak_share, cutout
-    )
+    rest = spectra - _source(view, spectra, first.offset)
+    if (image := view.image(rest, view.field)).max() < _NOISE_PEAK_SNR:
+        return alone
+    second = _peak(view, rest, view.field, image)
+    leak_share = max(SIDELOBE_SHARE, 1.3 * second.snr / max(first.snr, 1))
+    if second.snr < SIDELOBE_SHARE * first.snr:
+        return replace(alone, leak_share=leak_share)
+    offset, other, rest = _fit_pair(view, spectra, first.offset, second.offset)
+    if view.image(rest, view.field).max() < max(0.35 * second.snr, _NOISE_PEAK_SNR):
+        return replace(alone, offset=offset, second=other if second.snr > threshold_snr else None)
+    is_point = second.snr < 0.5 * first.snr
+    return replace(alone, is_point=is_point, is_outside=is_outside and is_point, leak_share=leak_share)
 
 
-def without(view: View, spectra: np.ndarray, offset: np.ndarray) -> np.ndarray:
-    """The spectra less a source at `offset`, whatever its own spectrum."""
-    return spectra - view.response(offset) * (view.weights(offset) * spectra).sum(axis=(0, 2), keepdims=True)
+def weights_deaf_to(view: View, offset: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """A beam of unit noise on `offset` that a source at `other` does not enter."""
+    weights = view.weights(offset)
+    seen = (weights * view.response(other)).sum(axis=(0, 2), keepdims=True)
+    return (weights - seen * view.weights(other)) / np.sqrt(np.maximum(1 - seen**2, 0.05))
+
+
+def _source(view: View, spectra: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    """The part of the spectra that a source at `offset` explains, whatever its own spectrum."""
+    return view.response(offset) * (view.weights(offset) * spectra).sum(axis=(0, 2), keepdims=True)
+
+
+def _fit_pair(
+    view: View, spectra: np.ndarray, first: np.ndarray, second: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Two positions, each fitted in turn with the other source taken out, and what is left."""
+    models = [_source(view, spectra, first), np.zeros_like(spectra)]
+    offsets = [first, second]
+    for turn in (1, 0, 1, 0, 1, 0):
+        rest = spectra - models[1 - turn]
+        offsets[turn] = view.climb(rest, offsets[turn])
+        models[turn] = _source(view, rest, offsets[turn])
+    return offsets[0], offsets[1], spectra - models[0] - models[1]
 
 
 def sky_cutout(field: Field, image: np.ndarray) -> Cutout:
@@ -79,28 +117,15 @@ def sky_cutout(field: Field, image: np.ndarray) -> Cutout:
     return Cutout(shrunk, (low, high), (low, high))
 
 
-def _peak(view: View, spectra: np.ndarray, field: Field, image: np.ndarray) -> tuple[np.ndarray, float]:
+def _peak(view: View, spectra: np.ndarray, field: Field, image: np.ndarray) -> Peak:
     """The highest peak. Between pixels it may read lower than a sidelobe, so the best few are climbed."""
     high = np.flatnonzero(image >= min(0.7 * image.max(), image.max()))
     starts = field.offsets[high[np.argsort(-image[high], kind="stable")]]
-    peaks = []
+    peaks: list[Peak] = []
     while len(starts) and len(peaks) < _PEAKS_CLIMBED:
         offset = view.climb(spectra, starts[0])
-        peaks.append((offset, float((view.weights(offset) * spectra).sum(dtype=float))))
+        peaks.append(Peak(offset, float((view.weights(offset) * spectra).sum(dtype=float))))
         starts = starts[np.hypot(*(starts - starts[0]).T) > 2.5 * field.size]
-    # An evenly spaced array repeats its peak. Of equal ones the nearest to the pointing is the likeliest.
-    best_snr = max(snr for _, snr in peaks)
-    equal = [peak for peak in peaks if peak[1] >= best_snr - 1e-3 * abs(best_snr)]
-    return min(equal, key=lambda peak: float(np.hypot(*peak[0])))
-
-
-def excess_noise(off_pulse_snr: np.ndarray) -> float:
-    """How much noisier than expected a beam is, from successive S/N values away from the pulse.
-
-    A bright steady source or red noise raises it. It is 1 unless the excess is significant. Differences are
-    blind to the shallow bowl that a bright pulse leaves in the steady mean.
-    """
-    if len(off_pulse_snr) < 12:
-        return 1.0
-    sigma = 1.4826 * float(np.median(abs(np.diff(off_pulse_snr)))) / 2**0.5
-    return sigma if sigma > 1 + 4 / len(off_pulse_snr) ** 0.5 else 1.0
+    best = max(peaks, key=lambda peak: peak.snr)
+    others = (peak for peak in peaks if np.hypot(*(peak.offset - best.offset)) > 2 * field.size)
+    return best._replace(has_twin=any(peak.snr**2 > 0.98 * best.snr**2 - 4 for peak in others))

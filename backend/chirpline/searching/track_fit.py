@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from chirpline.kernels.tracks import track_sums
+from chirpline.searching.noise import red_excess, white_excess
 
 LEAST_COVERAGE = 0.3
 """Of a track's data, that must be unmasked and inside the recording for the track to count."""
+CUT_SHORT = "part of the sweep is masked or outside the recording"
 _ZOOM = np.array(list(itertools.product(range(-3, 4), range(-3, 4), range(-2, 3))), float)
 _ZOOM = _ZOOM[np.argsort(abs(_ZOOM).sum(axis=1), kind="stable")]  # so that a tie stays where it is
 
@@ -106,6 +108,15 @@ class Spectrum:
     def profile(self, track: Track, shifts: np.ndarray, width: float, groups: int = 1) -> np.ndarray:
         """The S/N of boxcars on the track, moved in time."""
         return self.snr(moved(track._replace(width=width), shifts), groups)
+
+    def noise(self, track: Track) -> float:
+        """The noise of S/N on copies of a track at other times: 1 as a rule."""
+        noise = 1.0
+        for width, excess in ((1.0, white_excess), (track.width, red_excess)):
+            shifts = 3 * track.width + np.arange(400) * (width + 1)
+            copies = moved(track._replace(width=width), np.concatenate([-shifts[::-1], shifts]))
+            noise = max(noise, excess(self.snr(copies[self.coverage(copies) > LEAST_COVERAGE])))
+        return noise
 
     def extent(self, track: Track) -> Track:
         """A wider track that takes in the pulse's wings and tail, but stops where the next pulse rises."""

@@ -10,8 +10,8 @@ from chirpline.core.candidate import Candidate, Cutout
 from chirpline.core.options import SearchOptions
 from chirpline.kernels.tracks import collapse, weighted_sum
 from chirpline.searching.history import Window
-from chirpline.searching.locate import OUTSIDE, SIDELOBE_SHARE, Location, excess_noise, locate
-from chirpline.searching.track_fit import LEAST_COVERAGE, Spectrum, Track, moved
+from chirpline.searching.locate import OUTSIDE, SIDELOBE_SHARE, Location, locate, weights_deaf_to
+from chirpline.searching.track_fit import CUT_SHORT, LEAST_COVERAGE, Spectrum, Track
 from chirpline.searching.views import View
 
 DYNAMIC_RANGE = 100.0
@@ -38,51 +38,58 @@ class TrackMeasurer:
 
     def candidates(self, triggers: Iterable[Trigger]) -> Iterator[Candidate]:
         waiting = sorted(triggers, key=lambda trigger: -trigger.snr)
-        unexplained = np.array([trigger.snr for trigger in waiting])
         tracks = np.array([trigger.track for trigger in waiting]).reshape(-1, 3)
-        floor = np.zeros(len(waiting))
+        offsets = np.array([trigger.offset for trigger in waiting]).reshape(-1, 2)
+        unexplained, least = (
+            np.array([trigger.snr for trigger in waiting]),
+            np.full(len(waiting), self._least_snr),
+        )
         for index, trigger in enumerate(waiting):
-            if unexplained[index] < self._least_snr + floor[index]:
+            if unexplained[index] < least[index] or self._snr_now(trigger) < least[index]:
                 continue
-            if (self._view.weights(trigger.offset) * self._spectra(trigger.track)).sum() < self._least_snr:
-                continue
-            track, spectrum, location = self._fit(trigger)
-            found = [self._candidate(track, spectrum, location)]
-            if location.second is not None and found[0].rejected in (None, OUTSIDE):
-                found.append(self._second_source(track, location))
-            extent = spectrum.extent(track)
-            if found[0].snr >= self._search.threshold_snr:
-                unexplained[index:] -= self._blank(extent, location, tracks[index:])
-                overlaps = (tracks[:, 0] < track.centre + track.sweep) & (tracks[:, :2].sum(1) > track.centre)
-                floor = np.maximum(floor, overlaps * found[0].snr / DYNAMIC_RANGE)
-                yield from (candidate for candidate in found if candidate.snr >= self._search.threshold_snr)
-            else:  # too faint to blank, but its neighbours need no second look
-                near = abs(tracks[:, :2].cumsum(axis=1) - np.cumsum(track[:2])).max(axis=1) < 2 * track.width
-                unexplained[near] = 0
-
-    def _fit(self, trigger: Trigger) -> tuple[Track, Spectrum, Location]:
-        longest = 2 * self._search.dm_max * self._dumps_per_dm + 1
-        spectrum = self._beam(self._view.weights(trigger.offset))
-        track = spectrum.best_crossing(trigger.track, longest, self._widest)
-        location = locate(self._view, self._spectra(track), self._search.threshold_snr)
-        if self._view.field is not None:
-            spectrum = self._beam(self._view.weights(location.offset))
+            track, location = self._fit(trigger)
+            spectrum = self._beam_on(location.offset, deaf_to=location.second)
             track = spectrum.zoom(track, self._widest)
-        return track, spectrum, location
+            noise = spectrum.noise(track)
+            if noise > 1:  # a noisy direction triggers again and again
+                is_here = np.hypot(*(offsets - location.offset).T) <= 2 * (
+                    self._view.field.size if self._view.field else 0
+                )
+                least[is_here] = np.maximum(least[is_here], self._least_snr * noise)
+            if (found := self._candidate(track, spectrum, location, noise)) is None:
+                apart = abs(tracks[:, :2].cumsum(axis=1) - np.cumsum(track[:2])).max(axis=1)
+                unexplained[apart < 2 * track.width] = 0
+                continue
+            yield found
+            if location.second is not None and found.rejected in (None, OUTSIDE):
+                yield from self._second_source(track, location)
+            unexplained[index:] -= self._blank(spectrum.extent(track), location, tracks[index:])
+            overlaps = (tracks[:, 0] < track.centre + track.sweep) & (
+                tracks[:, :2].sum(axis=1) > track.centre
+            )
+            least = np.maximum(least, self._least_snr + overlaps * found.snr / DYNAMIC_RANGE)
 
-    def _second_source(self, track: Track, first: Location) -> Candidate:
+    def _snr_now(self, trigger: Trigger) -> float:
+        return float((self._view.weights(trigger.offset) * self._spectra(trigger.track)).sum())
+
+    def _fit(self, trigger: Trigger) -> tuple[Track, Location]:
+        longest = 2 * self._search.dm_max * self._dumps_per_dm + 1
+        track = self._beam_on(trigger.offset).best_crossing(trigger.track, longest, self._widest)
+        return track, locate(self._view, self._spectra(track), self._search.threshold_snr)
+
+    def _second_source(self, track: Track, first: Location) -> Iterator[Candidate]:
         assert first.second is not None
-        weights = self._view.weights(first.second)
-        seen = (weights * self._view.response(first.offset)).sum(axis=(0, 2), keepdims=True)
-        # Deaf to the first source, with unit noise again.
-        spectrum = self._beam(
-            (weights - seen * self._view.weights(first.offset)) / np.sqrt(np.maximum(1 - seen**2, 0.05))
-        )
-        return self._candidate(
-            spectrum.zoom(track, self._widest), spectrum, Location(first.second, 0, cutout=first.cutout)
-        )
+        spectrum = self._beam_on(first.second, deaf_to=first.offset)
+        track = spectrum.zoom(track, self._widest)
+        if found := self._candidate(
+            track, spectrum, Location(first.second, first.cutout), spectrum.noise(track)
+        ):
+            yield found
 
-    def _beam(self, weights: np.ndarray) -> Spectrum:
+    def _beam_on(self, offset: np.ndarray, deaf_to: np.ndarray | None = None) -> Spectrum:
+        weights = (
+            self._view.weights(offset) if deaf_to is None else weights_deaf_to(self._view, offset, deaf_to)
+        )
         self.operations += np.count_nonzero(weights[..., 0]) * self._window.samples
         beam = weighted_sum(self._window.data, np.ascontiguousarray(weights, np.float32))
         return Spectrum(beam, self._window.valid, self._fractions)
@@ -113,14 +120,11 @@ class TrackMeasurer:
         self._window.valid[channels, dumps] = 0
         return np.maximum(explained, 0)
 
-    def _candidate(self, track: Track, spectrum: Spectrum, location: Location) -> Candidate:
-        reach = min(spectrum.samples / track.width, 200)
-        shifts = np.arange(3, reach) * track.width
-        elsewhere = moved(track, np.concatenate([-shifts, shifts]))
-        noise = excess_noise(spectrum.snr(elsewhere[spectrum.coverage(elsewhere) > 2 * LEAST_COVERAGE]))
-        snr = float(spectrum.snr(track)[0]) / noise
-        is_reported = snr >= self._search.threshold_snr
-        cutouts = self._cutouts(track, spectrum, noise) if is_reported else {}
+    def _candidate(
+        self, track: Track, spectrum: Spectrum, location: Location, noise: float
+    ) -> Candidate | None:
+        if (snr := float(spectrum.snr(track)[0]) / noise) < self._search.threshold_snr:
+            return None
         return Candidate(
             snr=snr,
             time_s=self._time_s(track.centre),
@@ -128,8 +132,10 @@ class TrackMeasurer:
             width_s=track.width / self._stream.sample_rate_hz,
             offset=location.reported,
             sidelobe_share=SIDELOBE_SHARE if location.reported else 1.0,
-            rejected=self._objection(track, spectrum, location, noise) if is_reported else None,
-            cutouts=cutouts | ({"sky": location.cutout} if location.cutout else {}),
+            caveat=location.caveat or (CUT_SHORT if spectrum.coverage(track)[0] < 0.6 else None),
+            rejected=self._objection(track, spectrum, location, noise),
+            cutouts=self._cutouts(track, spectrum, noise)
+            | ({"sky": location.cutout} if location.cutout else {}),
         )
 
     def _objection(self, track: Track, spectrum: Spectrum, location: Location, noise: float) -> str | None:

@@ -8,6 +8,7 @@ from typing import Any
 
 import chirpline
 from chirpline import Deployment, InputError, dispersion
+from chirpline.runtime.display import show_result
 from chirpline_plugins.sources.recording.base import Recording
 from chirpline_plugins.sources.recording.detect import SPECTRUM_KINDS, detect_kind
 from chirpline_plugins.sources.recording.files import find_files, without_warnings
@@ -96,7 +97,8 @@ def _name(path: Path, taken: Mapping[str, Any]) -> str:
 
 def search_recordings(deployments: Mapping[str, Deployment], out: Path, overwrite: bool) -> None:
     if len(deployments) == 1:
-        chirpline.run(*deployments.values(), out, overwrite=overwrite, progress=True)
+        (deployment,) = deployments.values()
+        show_result(chirpline.run(deployment, out, overwrite=overwrite, progress=True))
         return
     if out.exists() and not out.is_dir():
         raise InputError(f"--out {out} is a file. Give a folder.")
@@ -106,8 +108,9 @@ def search_recordings(deployments: Mapping[str, Deployment], out: Path, overwrit
     found = 0
     for number, (name, deployment) in enumerate(deployments.items(), 1):
         print(f"{name} ({number} of {len(deployments)})", flush=True)
-        chirpline.run(deployment, out / name, overwrite=overwrite, progress=True)
+        result = chirpline.run(deployment, out / name, overwrite=overwrite, progress=True)
         found += _collect(out, name, first=number == 1)
+        show_result(result)
     print(f"{found} candidate(s) from {len(deployments)} recordings are in {out / CANDIDATES}")
 
 

@@ -55,20 +55,25 @@ class Align(Conditioner):
             return block
         data = self.context.empty(block.data.shape, np.int8)
         whole = self._all_present(block)
-        mask_shape = np.broadcast_shapes(*(held.valid.shape[2:] for held in self._held))
+        mask_shape = np.broadcast_shapes(
+            (spans[0][2].shape[1], 1), *(held.valid.shape[2:] for held in self._held)
+        )
         valid = np.array(True) if whole else np.zeros((*data.shape[:2], *mask_shape), bool)
         if not whole:
             data[:] = 0
         for (start, end, shifts), held in itertools.product(spans, self._held):
             held_valid = np.broadcast_to(held.valid, (*held.data.shape[:2], *mask_shape))
-            for antenna, shift in enumerate(shifts.tolist()):
+            for antenna, inputs, shift in _moves(shifts):
                 low, high = max(start - shift, held.first_sample), min(end - shift, held.end_sample)
                 if low < high:
-                    source = antenna, slice(low - held.first_sample, high - held.first_sample)
-                    target = (
+                    origin = block.first_sample - shift
+                    source = (
                         antenna,
-                        slice(low + shift - block.first_sample, high + shift - block.first_sample),
+                        slice(low - held.first_sample, high - held.first_sample),
+                        slice(None),
+                        inputs,
                     )
+                    target = antenna, slice(low - origin, high - origin), slice(None), inputs
                     data[target] = held.data[source]
                     if not whole:
                         valid[target] = held_valid[source]
@@ -89,6 +94,15 @@ class Align(Conditioner):
             and sum(held.samples for held in self._held) == last.end_sample - first.first_sample
             and all(held.valid.all() for held in self._held)
         )
+
+
+def _moves(shifts: np.ndarray) -> Iterator[tuple[int, slice, int]]:
+    """Antenna, polarisations and shift. Polarisations move together where they can: it is far quicker."""
+    for antenna, own in enumerate(shifts.tolist()):
+        if len(set(own)) == 1:
+            yield antenna, slice(None), own[0]
+        else:
+            yield from ((antenna, slice(index, index + 1), shift) for index, shift in enumerate(own))
 
 
 @chirpline.hookimpl

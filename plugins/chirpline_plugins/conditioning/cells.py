@@ -13,7 +13,7 @@ _LONGEST_S = 0.1
 _FRINGE_TURNS = 0.02  # the most that the longest baseline's phase may move under one setting of the delays
 
 
-def _power_of_two_below(number: float) -> int:
+def power_of_two_below(number: float) -> int:
     return 1 << max(0, int(number).bit_length() - 1)
 
 
@@ -30,9 +30,9 @@ class Cells:
             steady_samples = min(1.0, _FRINGE_TURNS / max(fringe_hz, 1e-9)) * stream.sample_rate_hz
         usual = max(_USUAL_SAMPLES / stream.band.channels, 32 * self.split)
         most = min(_LARGEST_BYTES / math.prod(stream.shape(1)), _LONGEST_S * stream.sample_rate_hz)
-        self.samples = max(self.split, _power_of_two_below(min(usual, most, steady_samples)))
+        self.samples = max(self.split, power_of_two_below(min(usual, most, steady_samples)))
         self.spectra = self.samples // self.split
-        self._epoch_samples = max(self.samples, _power_of_two_below(min(steady_samples, 2**62)))
+        self._epoch_samples = max(self.samples, power_of_two_below(min(steady_samples, 2**62)))
         self._epoch, self._leads_s = -1, np.zeros(0)
 
     def epoch(self, sample: int) -> int:
@@ -49,8 +49,9 @@ class Cells:
         return self._leads_s
 
     def shifts(self, sample: int) -> np.ndarray:
-        """The whole samples by which each antenna is delayed to line up with the origin."""
-        early_s = self.leads_s(sample) - self.stream.array.calibration.delays_s.mean(axis=1)
+        """The whole samples (antenna, polarisation or 1) by which inputs are delayed to line up."""
+        delays_s = self.stream.array.calibration.delays_s[:, : self.stream.polarisations]
+        early_s = self.leads_s(sample)[:, None] - delays_s
         return np.rint(early_s * self.stream.sample_rate_hz).astype(np.int64)
 
     def largest_shift(self) -> int:

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 import chirpline
-from chirpline import Block, Conditioner, VoltageStream
+from chirpline import Block, Conditioner, InputError, VoltageStream
 from chirpline.kernels.channelise import channelise, subband_power
 from chirpline_plugins.conditioning import bursts
-from chirpline_plugins.conditioning.cells import Cells
+from chirpline_plugins.conditioning.cells import Cells, power_of_two_below
 
 NOISE_COUNTS = 12.0  # rms of each real part: rounding adds 0.06%, and a pulse has ten sigma of headroom
 _BIN_SAMPLES = 2048
@@ -33,9 +33,23 @@ class Channelise(Conditioner):
         self._baseband_hz = band.frequencies_hz - np.repeat(stream.band.frequencies_hz, cells.split)
         self._phasors: tuple[int, np.ndarray] | None = None
         per_spectrum = band.channels * stream.polarisations
-        self._bin_spectra = min(cells.spectra, 1 << max(0, (_BIN_SAMPLES // per_spectrum).bit_length() - 1))
+        bin_spectra = min(
+            _BIN_SAMPLES / per_spectrum, self.context.search.min_width_s * self._output.sample_rate_hz
+        )
+        self._bin_spectra = min(cells.spectra, power_of_two_below(bin_spectra))
         self._excise = self.context.conditioning.excise and band.channels >= bursts.SUBBANDS
-        self._ripple = bursts.allowed_ripple(stream, self.context.search)
+        self._finder = bursts.BurstFinder(
+            stream,
+            self.context.search,
+            bins=cells.spectra // self._bin_spectra,
+            bin_s=self._bin_spectra / self._output.sample_rate_hz,
+            bin_samples=self._bin_spectra * max(1, band.channels // bursts.SUBBANDS) * stream.polarisations,
+        )
+        if not self._response().any():
+            raise InputError(
+                "Every input is flagged or lacks gains in this band. Check telescope.flag, and that "
+                "telescope.calibration was solved for this band."
+            )
         self._sample_operations = 2 + math.log2(cells.split) / 2 + self._excise
         self.granule = cells.samples
         self.predicted_bytes_per_s = math.prod(stream.shape(1)) * stream.sample_rate_hz
@@ -74,14 +88,19 @@ class Channelise(Conditioner):
         """Undoes the geometric phase, the signal path and the whole-sample shift, and sets the scale."""
         cells, frequencies_hz = self._cells, self._output.band.frequencies_hz
         if self._phasors is None or self._phasors[0] != cells.epoch(sample):
-            shifts_s = cells.shifts(sample) / cells.stream.sample_rate_hz
-            turns = np.outer(cells.leads_s(sample), frequencies_hz) - np.outer(shifts_s, self._baseband_hz)
-            response = np.exp(2j * np.pi * turns)[..., None] * cells.stream.array.calibration.response(
-                frequencies_hz
+            shifts_s = cells.shifts(sample)[:, None] / cells.stream.sample_rate_hz
+            turns = (
+                np.outer(cells.leads_s(sample), frequencies_hz)[..., None]
+                - shifts_s * self._baseband_hz[:, None]
             )
+            response = np.exp(2j * np.pi * turns) * self._response()
             phasors = NOISE_COUNTS * math.sqrt(2) * response.conj() / np.maximum(abs(response), 1e-30)
             self._phasors = cells.epoch(sample), phasors.astype(np.complex64)
         return self._phasors[1]
+
+    def _response(self) -> np.ndarray:
+        stream = self._output
+        return stream.array.calibration.response(stream.band.frequencies_hz)[..., : stream.polarisations]
 
     def _spectrum_shares(self, block: Block) -> np.ndarray:
         """The valid share of each spectrum's samples, broadcastable to (antenna, time, channel, polarisation)."""
@@ -94,7 +113,7 @@ class Channelise(Conditioner):
         self, data: np.ndarray, powers: np.ndarray, settings: np.ndarray, valid: np.ndarray
     ) -> np.ndarray:
         """Which (antenna, spectrum) hold an undispersed burst."""
-        antennas, _, channels, polarisations, _ = data.shape
+        antennas, _, channels, _, _ = data.shape
         width = channels // bursts.SUBBANDS
         by_subband = powers[:, :, : width * bursts.SUBBANDS].reshape(
             len(powers), antennas, bursts.SUBBANDS, -1
@@ -111,7 +130,7 @@ class Channelise(Conditioner):
         overall = power.sum(axis=-1, keepdims=True) / np.maximum(expected.sum(axis=-1, keepdims=True), 1)
         ratio = np.where(expected > 0, power / np.maximum(expected, 1), overall)
         usable = valid.reshape(*shape, -1).min(axis=-1) > 0.99
-        masked = bursts.find_bursts(ratio, usable, self._bin_spectra * width * polarisations, self._ripple)
+        masked = self._finder.find(ratio, usable)
         return np.repeat(masked.reshape(antennas, -1), self._bin_spectra, axis=1)
 
 

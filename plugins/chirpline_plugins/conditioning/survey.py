@@ -131,6 +131,7 @@ class Survey(Conditioner):
         while self._snapshots[0][0] <= slot - _SNAPSHOTS:
             self._snapshots.popleft()
         level, counts = median_of_known(np.stack([power for _, power in self._snapshots], axis=-1))
+        level /= np.where(counts > 2, np.float32(1 - 1 / (9 * self._spectra)) ** 3, 1)  # median to mean
         self._unknown = counts == 0
         error = 1.25 / np.sqrt(np.maximum(counts, 1, dtype=np.float32) * self._spectra)
         self._setting = amplitudes(level, error, self.context.conditioning.excise), level

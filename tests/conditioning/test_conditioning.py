@@ -1,0 +1,60 @@
+"""What the methods get: equal noise, phased to the pointing, with interference masked."""
+
+import numpy as np
+import pytest
+from scenes import TRACKED, scene
+
+import chirpline
+from chirpline_plugins.conditioning.channelise import NOISE_COUNTS
+
+
+def conditioned(**changes):
+    """Voltages (antenna, time, channel, polarisation) in units of the noise, their mask and the stream."""
+    stream, blocks = chirpline.conditioned_blocks(chirpline.load_deployment(scene(**changes)))
+    blocks = list(blocks)
+    voltages = np.concatenate([block.data for block in blocks], axis=1).astype(np.float32).view(np.complex64)
+    valid = np.concatenate([block.valid.mean(axis=(2, 3, 4)) for block in blocks], axis=1)
+    return voltages[:, : stream.samples, ..., 0] / (NOISE_COUNTS * 2**0.5), valid[:, : stream.samples], stream
+
+
+def test_gains_are_equalised_and_a_dead_antenna_is_masked():
+    voltages, valid, _ = conditioned(source={"gain_spread": 0.6, "dead_antennas": [5], "polarisations": 2})
+    alive = np.arange(8) != 5
+    assert (abs(voltages[alive]) ** 2).mean(axis=(1, 2)) == pytest.approx(1, abs=0.03)
+    assert valid[alive].mean() > 0.999
+    assert not valid[5].any() and not voltages[5].any()
+
+
+@pytest.mark.parametrize("changes", [{}, {"pointing": TRACKED}, {"source": {"channels": 8}}])
+def test_a_source_at_the_pointing_has_zero_phase_on_long_baselines(changes):
+    source = {"pulses": [], "steady": [{"power": 1.0, "offset_deg": 0.0, "bearing_deg": 0.0}]}
+    voltages, _, _ = conditioned(
+        **changes | {"source": source | changes.get("source", {})},
+        telescope={"antennas": {"max_baseline_m": 8000}},
+        search={"radius_deg": 0.01},
+    )
+    visibilities = (voltages[:1] * voltages[1:].conj()).mean(axis=(1, 3))
+    assert abs(np.angle(visibilities)).max() < 0.15
+    assert visibilities.real.mean() == pytest.approx(0.5, abs=0.04)  # half of the power is the source's
+
+
+def test_a_carrier_is_masked_in_its_own_channel():
+    voltages, _, stream = conditioned(source={"carriers": [{"mhz": 330.3, "power": 1.0}]})
+    power = (abs(voltages) ** 2).mean(axis=(0, 1, 3))
+    assert power[abs(stream.band.frequencies_hz - 330.3e6).argmin()] == 0
+    assert power.max() < 1.1 and np.median(power) > 0.9
+
+
+@pytest.mark.parametrize("excise", [True, False])
+def test_a_burst_is_masked_unless_excision_is_off(excise):
+    bursts = [{"time_s": 0.3, "width_s": 0.001, "power": 1.0}]
+    voltages, valid, stream = conditioned(source={"bursts": bursts}, conditioning={"excise": excise})
+    masked_s = stream.time_s(np.flatnonzero(valid[0, 5:-5] == 0) + 5)
+    assert bool(masked_s.size) == excise
+    assert abs(masked_s - 0.3).max(initial=0) < 0.005
+    assert not voltages[valid == 0].any()
+
+
+def test_channels_must_be_a_power_of_two_times_the_sources():
+    with pytest.raises(chirpline.InputError, match=r"conditioning\.channels = 48.*power of two"):
+        conditioned(conditioning={"channels": 48})

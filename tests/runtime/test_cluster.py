@@ -1,0 +1,136 @@
+"""Runs and batches on a real Dask scheduler with two workers, all on loopback."""
+
+import csv
+import json
+import subprocess
+import sys
+
+import psutil
+import pytest
+
+from chirpline import InputError, RunError
+from chirpline.cli.batch import batch
+from chirpline.runtime.keys import new_keys, write_keys
+from scenes import write_scene
+from toy_runs import (
+    are_gone,
+    command,
+    pids,
+    read,
+    rows,
+    run,
+    searched,
+    toy,
+    troubled,
+    undisturbed,
+    wait_for_status,
+    wait_until,
+)
+
+QUIET = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+
+
+class Dask:
+    def __init__(self, folder):
+        self.folder, self.processes = folder, []
+        self.start("scheduler", "--port", "0", "--scheduler-file", "scheduler.json")
+        text = wait_until(lambda: (text := (folder / "scheduler.json").read_text()).endswith("}") and text)
+        self.address = json.loads(text)["address"]
+        self.capture, self.spare = self.start_worker("--resources", "capture=1"), self.start_worker()
+
+    def start(self, *arguments):
+        line = [sys.executable, "-m", "dask", *arguments, *QUIET]
+        self.processes.append(psutil.Popen(line, cwd=self.folder, stderr=subprocess.DEVNULL))
+        return self.processes[-1]
+
+    def start_worker(self, *more):
+        return self.start("worker", self.address, "--no-nanny", "--nthreads=1", "--local-directory=.", *more)
+
+    def ready(self):
+        """The `[runtime]` table, once both workers are there."""
+        from distributed import Client
+
+        if not self.spare.is_running():
+            self.spare = self.start_worker()
+        with Client(self.address, set_as_default=False) as client:
+            client.wait_for_workers(2, timeout=90)
+        return {"dask": self.address, "pin": {"source": "capture"}}
+
+    def guests(self):
+        return [child for worker in (self.capture, self.spare) for child in worker.children(recursive=True)]
+
+
+@pytest.fixture(scope="module")
+def dask(tmp_path_factory):
+    pytest.importorskip("distributed")
+    cluster = Dask(tmp_path_factory.mktemp("dask"))
+    yield cluster
+    for process in cluster.processes:
+        if process.poll() is None:
+            process.kill()
+            process.wait()
+
+
+def test_a_cluster_gives_the_same_candidates(tmp_path, dask):
+    write_keys(tmp_path / "run.keys", new_keys())
+    runtime = dask.ready() | {"keys": str(tmp_path / "run.keys")}
+    result = run(toy(search={"methods": ["marks", "other"]}, runtime=runtime), out := tmp_path / "out")
+    assert result.complete and rows(out) == rows(out, "other") == undisturbed()
+    assert "tcp" in {link["transport"] for link in result.telemetry["links"]}
+    assert result.telemetry["methods"]["marks"]["post_ops_per_s"] == pytest.approx(3000)
+    wait_until(lambda: are_gone(dask.guests()))
+
+
+def test_workers_exit_when_their_run_is_killed(tmp_path, dask):
+    with command(
+        tmp_path, troubled(tmp_path, "source", "hold", changes={"runtime": dask.ready()})
+    ) as process:
+        wait_until((tmp_path / "held").exists)
+        guests = dask.guests()
+        process.kill()
+    assert len(guests) >= 7
+    wait_until(lambda: are_gone(guests))
+
+
+def test_a_resource_that_no_worker_has_is_bad_input(tmp_path, dask):
+    with pytest.raises(InputError, match="Did you mean capture"):
+        run(toy(runtime=dask.ready() | {"pin": {"source": "captur"}}), tmp_path)
+
+
+@pytest.mark.parametrize("spread", [False, True])
+def test_a_batch_searches_every_recording_though_one_fails(tmp_path, request, spread):
+    tables = {"a": toy(), "b": troubled(tmp_path, "source", "refuse"), "c": toy(source={"samples": 500})}
+    paths = [write_scene(tmp_path / name, each) for name, each in tables.items()]
+    settings = [f"runtime.dask={request.getfixturevalue('dask').ready()['dask']}"] if spread else []
+    with pytest.raises(RunError, match="1 of 3"):
+        batch(paths, out := tmp_path / "out", settings=settings)
+    assert read(out, "batch")["recordings"]["b"]["reason"] == "toy input is bad"
+    with pytest.raises(InputError, match="earlier results"):
+        batch(paths, out)
+    batch(paths, out, resume=True)
+    assert rows(out / "a") == rows(out / "b") == undisturbed()
+    with (out / "candidates.csv").open() as file:
+        assert "".join(row["recording"] for row in csv.DictReader(file)) == "a" * 13 + "b" * 13 + "c" * 2
+
+
+def test_a_lost_dask_worker_is_like_a_lost_local_one(tmp_path, dask):
+    tables = troubled(tmp_path, "source", "hold", 2000, {"runtime": dask.ready()})
+    with command(tmp_path, tables) as process:
+        status = wait_for_status(out := tmp_path / "out", lambda status: searched(status) > 0)
+        wait_until((tmp_path / "held").exists)
+        assert dask.capture.pid in [
+            parent.pid for parent in psutil.Process(*pids(status, "source")).parents()
+        ]
+        guests = dask.spare.children(recursive=True)
+        dask.spare.kill()
+        dask.spare.wait()
+        _, errors = process.communicate()
+    assert process.returncode == 0 and "Dask worker" in errors and "Traceback" not in errors
+    assert rows(out) == undisturbed() and read(out, "telemetry")["restarts"] >= 1
+    wait_until(lambda: guests and are_gone(guests))
+
+
+def test_a_missing_extra_is_named(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(InputError, match=r"chirpline\[dask\]"):
+        run(toy(runtime={"dask": "tcp://127.0.0.1:1"}), tmp_path)

@@ -1,0 +1,149 @@
+"""Faults in runs on recordings."""
+
+import os
+import signal
+from pathlib import Path
+
+import psutil
+import pytest
+
+from chirpline import InputError, RunError
+from toy_runs import (
+    are_gone,
+    command,
+    read,
+    rows,
+    run,
+    searched,
+    toy,
+    troubled,
+    undisturbed,
+    wait_for_status,
+    wait_until,
+)
+
+BOTH = {"search": {"methods": ["marks", "other"]}}
+ALL_SEARCHED = {"received": 3000, "searched": 3000, "masked": 0, "dropped": 0}
+
+
+def gaps(out):
+    return [
+        (i["method"], i["first_sample"], i["end_sample"], i["cause"]) for i in read(out, "run")["unsearched"]
+    ]
+
+
+@pytest.mark.parametrize(
+    ("stage", "what"),
+    [("source", "kill"), ("integrate", "raise"), ("search", "kill"), ("search", "stop"), ("search", "hang")],
+)
+def test_a_lost_worker_is_replaced_and_nothing_changes(tmp_path, stage, what):
+    changes = BOTH | {"runtime": {"hang_s": 1.9} if what == "hang" else {}, "sinks": {"tally": {}}}
+    result = run(troubled(tmp_path, stage, what, 2100, changes), out := tmp_path / "out")
+    assert rows(out) == rows(out, "other") == undisturbed()
+    assert result.complete and result.candidates == 26 and result.telemetry["restarts"] >= 1
+    assert result.telemetry["methods"]["marks"]["samples"] == ALL_SEARCHED
+    assert len((out / "tally/names.txt").read_text().split()) == 26
+    assert "was restarted" in read(out, "run")["warnings"][0]
+
+
+def test_a_lost_sink_gets_what_it_had_not_finished(tmp_path):
+    result = run(troubled(tmp_path, "sink", "kill", 689), out := tmp_path / "out")
+    assert result.complete and result.telemetry["restarts"] == 1
+    assert len(set((out / "tally/names.txt").read_text().split())) == 13
+
+
+@pytest.mark.parametrize(("stage", "what"), [("source", "raise"), ("integrate", "kill"), ("search", "raise")])
+def test_a_block_that_keeps_crashing_is_set_aside(tmp_path, stage, what):
+    result = run(troubled(tmp_path, stage, what, times=100, changes=BOTH), out := tmp_path / "out")
+    assert not result.complete and "set aside" in result.reason and result.telemetry["restarts"] == 3
+    hit = ["marks", "other"] if stage == "source" else ["marks"]
+    assert sorted(gaps(out)) == [(method, 1500, 1600, "set aside") for method in hit]
+    assert result.telemetry["methods"]["marks"]["samples"] == ALL_SEARCHED | {
+        "searched": 2900,
+        "dropped": 100,
+    }
+    assert [time_s for time_s, _ in rows(out)] == [time_s for time_s, _ in undisturbed()]
+
+
+def test_one_failing_method_does_not_stop_the_other(tmp_path):
+    changes = BOTH | {"runtime": {"max_restarts": 2}}
+    with command(
+        tmp_path, troubled(tmp_path, "search", "raise", 0, changes, times=100, every_block=True)
+    ) as process:
+        _, errors = process.communicate()
+    assert process.returncode == 1 and "Traceback" not in errors
+    assert "marks.search failed: ValueError: toy trouble" in errors.splitlines()[-1]
+    assert rows(out := tmp_path / "out", "other") == undisturbed()
+    assert gaps(out) == [("marks", 0, 3000, "failed")]
+    assert not read(out, "run")["complete"]
+
+
+def test_a_failing_sink_does_not_stop_the_table(tmp_path):
+    tables = troubled(tmp_path, "sink", "raise", 0, times=100, every_block=True)
+    result = run(tables, tmp_path / "out")
+    assert not result.complete and "sink.tally failed" in result.reason
+    assert rows(tmp_path / "out") == undisturbed()
+
+
+def test_bad_input_found_by_a_worker_is_bad_input(tmp_path):
+    with pytest.raises(InputError, match="toy input is bad"):
+        run(troubled(tmp_path, "source", "refuse"), tmp_path / "out")
+    assert read(tmp_path / "out", "run")["reason"] == "toy input is bad"
+
+
+def test_a_full_disk_ends_the_run_and_it_can_resume(tmp_path):
+    tables = troubled(tmp_path, "sink", "fill", 1609)
+    with pytest.raises(RunError, match=r"No space left on device.*--resume"):
+        run(tables, out := tmp_path / "out")
+    assert read(out, "telemetry")["state"] == "failed"
+    assert run(tables, out, resume=True).candidates == 13
+    assert rows(out) == undisturbed() and gaps(out) == []
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_an_interrupted_run_leaves_nothing_behind_and_resumes(tmp_path, number):
+    tables, out = troubled(tmp_path, "source", "hold", 2000, BOTH), tmp_path / "out"
+    with command(tmp_path, tables) as process:
+        wait_for_status(out, lambda status: searched(status) >= 800 and searched(status, "other") >= 800)
+        family = psutil.Process(process.pid).children(recursive=True)
+        sockets = {
+            c.laddr for child in family for c in child.net_connections("unix") if "chirpline" in c.laddr
+        }
+        (os.kill if number == signal.SIGKILL else os.killpg)(process.pid, number)
+        if number == signal.SIGTERM:
+            wait_for_status(out, lambda status: status["state"] == "draining")
+            (tmp_path / "release").touch()
+        _, errors = process.communicate()
+    wait_until(lambda: are_gone(family))
+    assert sockets and not any(name.strip("@\0") in Path("/proc/net/unix").read_text() for name in sockets)
+    assert not read(out, "run")["complete"] and 3 <= len(rows(out)) < 13
+    if number != signal.SIGKILL:
+        assert process.returncode == 1 and f"Interrupted by {number.name}" in errors
+        assert [gap[2:] for gap in gaps(out)] == [(3000, "interrupted")] * 2
+
+    tables["runtime"] = {"workers": 1, "block_samples": 70}
+    result = run(tables, out, resume=True)
+    assert rows(out) == rows(out, "other") == undisturbed()
+    assert result.complete and result.candidates == 26 and gaps(out) == []
+    assert result.telemetry["methods"]["marks"]["samples"] == ALL_SEARCHED
+    assert result.telemetry["stages"]["source"]["blocks"] < 3000 / 70
+
+
+def test_a_killed_launcher_is_replaced_and_the_folder_is_kept_from_other_runs(tmp_path):
+    tables, out = troubled(tmp_path, "source", "hold", 2000), tmp_path / "out"
+    with command(tmp_path, tables) as process:
+        wait_until((tmp_path / "held").exists)
+        with pytest.raises(InputError, match="Another run"):
+            run(tables, out, overwrite=True)
+        (launcher,) = psutil.Process(process.pid).children()
+        launcher.kill()
+        process.communicate()
+    assert process.returncode == 0 and rows(out) == undisturbed()
+
+
+def test_only_the_same_search_resumes(tmp_path):
+    first = run(toy(), tmp_path)
+    with pytest.raises(InputError, match="differs from this one in: search"):
+        run(toy(search={"dm_max": 20.0}), tmp_path, resume=True)
+    again = run(toy(), tmp_path, resume=True)
+    assert (again.brightest, again.telemetry["methods"]) == (first.brightest, first.telemetry["methods"])

@@ -1,0 +1,194 @@
+"""A plugin file of tiny stages that can be told to misbehave.
+
+The source is a ramp with marked samples. The search reports each mark `LAG` samples late, with an S/N that
+depends on the samples on both sides of it, so a replay with too little history gives another answer.
+"""
+
+import errno
+import itertools
+import os
+import signal
+import time
+from pathlib import Path
+
+import numpy as np
+
+import chirpline
+from chirpline import Band, Block, Candidate, CandidateStream, Findings, Options, SpectrumStream, Stage
+
+RATE_HZ = 1000.0
+LAG = 150
+MARK_EVERY = 230
+CHANNELS = 256
+
+
+class Trouble(Options):
+    """In `stage`, on reaching `sample`, do `what`: as many `times` as there are, counted in `folder`."""
+
+    stage: str
+    what: str
+    sample: int = 0
+    times: int = 1
+    every_block: bool = False
+    folder: str
+
+
+class Troubles(Options):
+    troubles: tuple[Trouble, ...] = ()
+
+
+def misbehave(options, stage, start, end):
+    for number, trouble in enumerate(options.troubles):
+        is_due = trouble.sample < end and (trouble.every_block or start <= trouble.sample)
+        if trouble.stage == stage and is_due and _claim(trouble, f"{stage}-{number}"):
+            ACTS[trouble.what](Path(trouble.folder))
+
+
+def _claim(trouble, name):
+    for count in range(trouble.times):
+        try:
+            Path(trouble.folder, f"{name}-{count}.done").touch(exist_ok=False)
+        except FileExistsError:
+            continue
+        return True
+    return False
+
+
+def _raise(error):
+    raise error
+
+
+def _hold(folder):
+    (folder / "held").touch()
+    while not (folder / "release").exists():
+        time.sleep(0.01)
+
+
+ACTS = {
+    "raise": lambda folder: _raise(ValueError("toy trouble")),
+    "refuse": lambda folder: _raise(chirpline.InputError("toy input is bad")),
+    "fill": lambda folder: _raise(OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))),
+    "kill": lambda folder: os.kill(os.getpid(), signal.SIGKILL),
+    "stop": lambda folder: os.kill(os.getpid(), signal.SIGSTOP),
+    "hang": lambda folder: time.sleep(600),
+    "hold": _hold,
+}
+
+
+class RampOptions(Troubles):
+    samples: int = 3000
+    masked: tuple[int, int] = (0, 0)
+    missing: tuple[int, int] = (0, 0)
+
+
+class Ramp(chirpline.Source):
+    name = "ramp"
+    Options = RampOptions
+
+    def describe(self):
+        samples = None if self.live else self.options.samples
+        return SpectrumStream(
+            start_ns=0, sample_rate_hz=RATE_HZ, band=Band(1e9, 1e6, CHANNELS), samples=samples
+        )
+
+    def read(self, first_sample, samples):
+        misbehave(self.options, "source", first_sample, first_sample + samples)
+        index = np.arange(first_sample, first_sample + samples)[:, None, None]
+        valid = (index < self.options.masked[0]) | (index >= self.options.masked[1])
+        data = self.context.empty((samples, 1, CHANNELS), np.float32)
+        data[:] = valid * np.where(index % MARK_EVERY == MARK_EVERY - 1, -1, index % 97 + 1)
+        return Block(data, SpectrumStream.axes, first_sample, valid)
+
+
+class LiveRamp(Ramp):
+    """A block every 20 ms, until it is finished."""
+
+    name = "live-ramp"
+    live = True
+    _is_finished = False
+
+    def blocks(self, stream, block_samples, first_sample=0):
+        for first in itertools.count(first_sample, block_samples):
+            if self._is_finished:
+                return
+            time.sleep(0.02)
+            is_missing = self.options.missing[0] <= first < self.options.missing[1]
+            self.counters["packets_lost"] += is_missing
+            yield None if is_missing else self.read(first, block_samples)
+
+    def finish(self):
+        self._is_finished = True
+
+
+class Copy(Stage):
+    scaling = "time"
+
+    def process(self, block):
+        misbehave(self.options, "integrate", block.first_sample, block.end_sample)
+        time.sleep(0.003 * (block.first_sample // block.samples % 3))  # so that workers overtake each other
+        self.operations += 2 * block.samples
+        yield block
+
+
+class FindMarks(Stage):
+    """Keeps its blocks, as real searches do. Each worker has every so-many-th mark."""
+
+    scaling = "share"
+    history_s = LAG / RATE_HZ
+
+    def describe(self, stream):
+        self._blocks, self._until = [], 0
+        return stream.becomes(CandidateStream)
+
+    def process(self, block):
+        misbehave(self.options, "search", block.first_sample, block.end_sample)
+        assert not self._blocks or self._blocks[-1].end_sample <= block.first_sample
+        self._blocks = [*(kept for kept in self._blocks if kept.end_sample > self._until - LAG), block]
+        self.operations += 3 * block.samples / self.context.workers
+        yield self._found(block.end_sample - LAG)
+
+    def flush(self):
+        if self._blocks:
+            yield self._found(self._blocks[-1].end_sample)
+
+    def _found(self, until):
+        index = np.concatenate([np.arange(kept.first_sample, kept.end_sample) for kept in self._blocks])
+        values = np.concatenate([kept.data[:, 0, -1] for kept in self._blocks])
+        marks = index[(values < 0) & (index >= self._until) & (index < until)]
+        self._until = max(until, self._until)
+        own = [mark for mark in marks if mark // MARK_EVERY % self.context.workers == self.context.worker]
+        snrs = [10 + values[abs(index - mark) < LAG].sum(dtype=float) / 100 for mark in own]
+        found = [
+            Candidate(snr=s, time_s=m / RATE_HZ, dm=5.0, width_s=1e-3) for m, s in zip(own, snrs, strict=True)
+        ]
+        return Findings(tuple(found), until / RATE_HZ)
+
+
+class Marks(chirpline.Method):
+    name = "marks"
+    Options = Troubles
+    integrate = Copy
+    search = FindMarks
+
+
+class OtherMarks(Marks):
+    name = "other"
+
+
+class Tally(chirpline.Sink):
+    """Writes every name that it is given, repeats too."""
+
+    name = "tally"
+    Options = Troubles
+
+    def write(self, candidate):
+        sample = round(candidate.time_s * RATE_HZ)
+        misbehave(self.options, "sink", sample, sample + 1)
+        (folder := self.context.out_dir / "tally").mkdir(exist_ok=True)
+        with (folder / "names.txt").open("a") as file:
+            file.write(f"{candidate.name}\n")
+
+
+@chirpline.hookimpl
+def chirpline_plugins():
+    return [Ramp, LiveRamp, Marks, OtherMarks, Tally]
