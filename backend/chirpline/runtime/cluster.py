@@ -186,7 +186,8 @@ class Cluster(Hosts):
 
     def _bridge(self, host: str, end: socket.socket) -> None:
         """Carry a launcher's channel over Dask's own connections, until either side is gone."""
-        with end, suppress(Exception):
+        # An actor finds its client as the current one. However this ends, the host counts as lost.
+        with end, self._client.as_current(), suppress(Exception):
             starting = self._client.submit(remote.LauncherProcess, actor=True, workers=[host], pure=False)
             try:
                 launcher = self._outcome(host, starting)

@@ -165,8 +165,9 @@ class Launcher:
 
     def _remove(self, worker: int) -> str:
         child = self._children.pop(worker)
+        how = processes.kill(child.process.pid)
         child.channel.close()
-        return processes.kill(child.process.pid)
+        return how
 
 
 def describe_error(error: Exception) -> Note:

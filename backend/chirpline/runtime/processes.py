@@ -35,6 +35,8 @@ def fork(name: str, main: Callable[[Channel], None]) -> tuple[int, Channel]:
         if os.getppid() == parent:
             main(Channel(theirs))
         status = 0
+    except SystemExit as request:
+        status = request.code if isinstance(request.code, int) else 1
     except BaseException:
         traceback.print_exc()
     finally:
