@@ -61,6 +61,13 @@ def test_a_voevent_is_valid_and_reads_back(tmp_path):
     assert packet.attrib["role"] == "observation"
 
 
+@pytest.mark.parametrize("caveat", [None, "another position fits as well"])
+def test_a_voevent_carries_the_caveat(caveat, tmp_path):
+    feed(opened(VOEvent, tmp_path), candidate(caveat=caveat))
+    parameters = voeventparse.get_grouped_params(event(tmp_path))["event parameters"]
+    assert parameters.get("caveat", {}).get("value") == caveat
+
+
 @pytest.mark.parametrize(
     ("stream", "options", "radius_deg"),
     [(VOLTAGES, {}, 0.0323), (SPECTRA, {"beam_radius_deg": 0.2}, 0.2), (SPECTRA, {}, None)],

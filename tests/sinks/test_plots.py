@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from chirpline import Cutout
-from chirpline_plugins.sinks.figure import compose
+from chirpline_plugins.sinks.chart import ticks
+from chirpline_plugins.sinks.figure import draw, facts, layout
 from chirpline_plugins.sinks.plots import Plots
 from chirpline_plugins.sinks.ration import Ration
 from sinking import REFINED, SPECTRA, VOLTAGES, candidate, feed, opened
@@ -20,14 +21,15 @@ CUTOUTS = {
 ODD = {
     "sky": Cutout(np.full((3, 3), np.nan), (-1, 1), (-1, 1)),
     "dm_time": Cutout(np.ones((1, 1)), (1.4, 1.6), (300, 300)),
+    "profile": Cutout(np.array([0, np.nan, np.inf, 0]), (1.4, 1.6)),
     "a plugin's own": Cutout(NOISE, (0, 1)),
 }
 
 
-@pytest.mark.parametrize(("cutouts", "panels"), [(CUTOUTS, 4), ({}, 0), (ODD, 1)])
+@pytest.mark.parametrize(("cutouts", "panels"), [(CUTOUTS, 4), ({}, 0), (ODD, 2)])
 def test_each_cutout_that_shows_something_gets_a_panel(cutouts, panels, tmp_path):
     shown = candidate(cutouts=cutouts, columns=REFINED if panels == 4 else {}, injected=True)
-    assert len(compose(shown, VOLTAGES, "").axes) == panels
+    assert sum(map(len, layout(shown))) == panels
     feed(opened(Plots, tmp_path, telescope=r"$\nosuch{$"), shown, candidate(2.0, rejected="outside"))
     (path,) = (tmp_path / "plots").iterdir()
     assert path.name == f"{shown.name}.png"
@@ -35,18 +37,29 @@ def test_each_cutout_that_shows_something_gets_a_panel(cutouts, panels, tmp_path
         assert np.asarray(image).std() > 10
 
 
-def test_a_narrow_peak_survives_the_shrinking_and_lies_in_the_ring():
+def test_a_narrow_peak_survives_the_shrinking_and_lies_in_the_ring(tmp_path):
     values = NOISE.copy()
-    values[15, 1001] = 50
-    (axes,) = compose(
-        candidate(cutouts={"dm_time": Cutout(values, (1.4, 1.6), (250, 350))}), SPECTRA, ""
-    ).axes
-    shown = axes.images[0].get_array()
-    row, column = np.unravel_index(shown.argmax(), shown.shape)
-    left, right, bottom, top = axes.images[0].get_extent()
-    peak = left + (right - left) * column / shown.shape[1], bottom + (top - bottom) * row / shown.shape[0]
-    assert shown.max() == 50
-    assert peak == pytest.approx(axes.lines[0].get_xydata()[0], abs=1)
+    values[7, 501] = 50
+    cutouts = {"dm_time": Cutout(values, (1.45, 1.65), (275, 375))}
+    draw(candidate(cutouts=cutouts), SPECTRA, "", tmp_path / "plot.png")
+    with Image.open(tmp_path / "plot.png") as image:
+        pixels = np.asarray(image)
+    peak, ring = (np.argwhere((pixels == colour).all(axis=2)) for colour in ((253, 231, 37), (255, 59, 48)))
+    assert peak.mean(axis=0) == pytest.approx(ring.mean(axis=0), abs=1.5)
+
+
+@given(st.floats(-1e4, 1e4), st.floats(1e-4, 1e4))
+def test_ticks_lie_in_their_range_and_say_where_they_are(low, span):
+    marks = ticks(low, low + span)
+    assert 2 <= len(marks) <= 7
+    for value, label in marks:
+        assert low - 1e-6 * span <= value <= low + span * (1 + 1e-6)
+        assert float(label) == pytest.approx(value, abs=1e-6 * span)
+
+
+def test_a_caveat_stands_beside_the_figures():
+    assert "Caveat: cut short" in facts(candidate(caveat="cut\nshort"), VOLTAGES, "")
+    assert not any("Caveat" in line for line in facts(candidate(), VOLTAGES, ""))
 
 
 def test_a_storm_is_capped_and_counted_and_a_replay_draws_nothing(tmp_path, caplog):

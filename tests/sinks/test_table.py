@@ -34,7 +34,7 @@ def test_describing_writes_nothing(kind, tmp_path):
 def test_an_empty_run_has_a_header(step, tmp_path):
     step(opened(Table, tmp_path, columns=("refined_dm",)))
     assert (tmp_path / "candidates.csv").read_text() == (
-        "method,snr,time_s,mjd,dm,width_s,az_deg,el_deg,ra_deg,dec_deg,name,injected,plot,refined_dm\n"
+        "method,snr,time_s,mjd,dm,width_s,az_deg,el_deg,ra_deg,dec_deg,name,injected,caveat,plot,refined_dm\n"
     )
 
 
@@ -47,6 +47,11 @@ def test_values_keep_their_precision_and_rejected_ones_go_apart(tmp_path):
     assert (row["width_s"], row["unset"], row["injected"], row["dec_deg"]) == ("", "", "true", "-50.1000000")
     assert (row["refined_dm"], row["plot"]) == ("300.01234", f"plots/{kept.name}.png")
     assert [row["reason"] for row in rows(tmp_path, "rejected.csv")] == ["outside, far"]
+
+
+def test_a_caveat_has_its_column(tmp_path):
+    feed(opened(Table, tmp_path), candidate(1.0), candidate(2.0, caveat="cut short, and faint"))
+    assert [row["caveat"] for row in rows(tmp_path)] == ["", "cut short, and faint"]
 
 
 @given(text=st.text() | st.sampled_from(["=1+1", " @x", "\t-2", '+",\n']))

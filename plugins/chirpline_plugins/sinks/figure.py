@@ -7,62 +7,45 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib import rc_context
-from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
-from PIL import Image
+from PIL import Image, ImageDraw
 
 from chirpline import Candidate, Cutout, Stream
+from chirpline_plugins.sinks.chart import Chart, Range, font
 from chirpline_plugins.sinks.other_tools import best_values
 from chirpline_plugins.sinks.text import printable, utc
 
-_STYLE: Any = {
-    "font.size": 9,
-    "text.parse_math": False,
-    "axes.formatter.useoffset": False,
-    "axes.titley": 1.0,  # spares matplotlib a search for the title's place
-}
-_DPI = 90
-# Inches.
-_TEXT_WIDTH, _COLUMN_WIDTH, _HEIGHT = 3.7, 4.2, 7.0
-_LEFT, _RIGHT, _BELOW, _ABOVE = 0.8, 0.2, 0.55, 0.35
-_MARK = "#ff3b30"
-_MOST_ROWS, _MOST_COLUMNS = 256, 320
+# Pixels.
+_TEXT_WIDTH, _COLUMN_WIDTH, _ROW_HEIGHT = 330, 390, 320
+_LEFT, _RIGHT, _BELOW, _ABOVE = 78, 22, 50, 32
+_MARK, _GUIDE = "#ff3b30", "#cccccc"
+Box = tuple[int, int, int, int]
 
 
 def draw(candidate: Candidate, stream: Stream, telescope: str, path: Path) -> None:
     """Write a candidate's plot as a PNG."""
-    with rc_context(_STYLE):
-        canvas = FigureCanvasAgg(compose(candidate, stream, telescope))
-        canvas.draw()
-    Image.fromarray(np.asarray(canvas.buffer_rgba())[..., :3]).save(path, "PNG", compress_level=2)
-
-
-def compose(candidate: Candidate, stream: Stream, telescope: str) -> Figure:
-    """The figure of a candidate."""
-    drawable = {name for name, cutout in candidate.cutouts.items() if np.isfinite(cutout.values).any()}
-    columns = [[name for name in names if name in drawable] for names in _COLUMNS]
-    columns = [names for names in columns if names]
-    width = _TEXT_WIDTH + _COLUMN_WIDTH * len(columns)
-    figure = Figure((width, _HEIGHT), _DPI)
-    best = best_values(candidate)
+    columns = layout(candidate)
+    page = Image.new("RGB", (_TEXT_WIDTH + _COLUMN_WIDTH * len(columns), 2 * _ROW_HEIGHT), "white")
+    pen, best = ImageDraw.Draw(page), best_values(candidate)
     heading = f"S/N {best.snr:.1f}   DM {best.dm:.5g}" + "\nINJECTED" * candidate.injected
-    figure.text(0.2 / width, 0.97, heading, size=14, weight="bold", va="top")
-    facts = "\n".join(_facts(candidate, stream, telescope))
-    figure.text(0.2 / width, 0.88, facts, family="monospace", va="top", linespacing=1.45)
+    pen.text((18, 14), heading, "black", font("Sans-Bold", 18))
+    for row, line in enumerate(facts(candidate, stream, telescope)):
+        pen.text((18, 70 + 17 * row), line, "black", font("SansMono"))
     for column, names in enumerate(columns):
-        height = _HEIGHT / len(names)
-        for row, name in enumerate(reversed(names)):
-            left = _TEXT_WIDTH + column * _COLUMN_WIDTH + _LEFT
-            size = (_COLUMN_WIDTH - _LEFT - _RIGHT) / width, (height - _BELOW - _ABOVE) / _HEIGHT
-            axes = figure.add_axes((left / width, (row * height + _BELOW) / _HEIGHT, *size))
-            axes.locator_params(nbins=5)
-            _PANELS[name](axes, candidate.cutouts[name], candidate, stream)
-    return figure
+        for row, name in enumerate(names):
+            x, y = _TEXT_WIDTH + column * _COLUMN_WIDTH, row * _ROW_HEIGHT
+            box = x + _LEFT, y + _ABOVE, x + _COLUMN_WIDTH - _RIGHT, y + _ROW_HEIGHT - _BELOW
+            _PANELS[name](page, box, candidate, stream)
+    page.save(path, "PNG", compress_level=1)
 
 
-def _facts(candidate: Candidate, stream: Stream, telescope: str) -> list[str]:
+def layout(candidate: Candidate) -> list[list[str]]:
+    """The cutouts that show something, in columns."""
+    drawable = {name for name, cutout in candidate.cutouts.items() if np.isfinite(cutout.values).any()}
+    return [shown for names in _COLUMNS if (shown := [name for name in names if name in drawable])]
+
+
+def facts(candidate: Candidate, stream: Stream, telescope: str) -> list[str]:
+    """The lines of text beside the panels."""
     rows = [
         ("telescope", printable(telescope)[:28]),
         ("method", candidate.method[:28]),
@@ -72,11 +55,17 @@ def _facts(candidate: Candidate, stream: Stream, telescope: str) -> list[str]:
         *_measures(lambda column: getattr(candidate, column, None), "boxcar"),
     ]
     lines = [f"{label:<10}{text}" for label, text in rows if text]
+    if candidate.caveat:
+        lines += ["", *_wrapped(f"Caveat: {candidate.caveat}")]
     if status := candidate.columns.get("refined_status"):
         rows = _measures(lambda column: candidate.columns.get(f"refined_{column}"), "FWHM")
-        lines += ["", *textwrap.wrap(f"Refined: {status}", 42)]
+        lines += ["", *_wrapped(f"Refined: {status}")]
         lines += [f"{label:<10}{text}" for label, text in rows if text]
     return lines
+
+
+def _wrapped(text: str) -> list[str]:
+    return textwrap.wrap(printable(text), 42, max_lines=3)
 
 
 def _measures(value: Callable[[str], Any], width: str) -> list[tuple[str, str]]:
@@ -102,62 +91,60 @@ def _number(value: float | None, form: str, scale: float = 1.0) -> str:
     return "" if value is None or not math.isfinite(value) else format(value * scale, form)
 
 
-def _image(axes: Axes, values: np.ndarray, extent: tuple[float, ...], title: str) -> None:
-    """S/N in colour. Cells too small for a pixel give way to their brightest neighbour."""
-    values = np.where(np.isfinite(values), np.atleast_2d(values), np.nan)
-    for axis, most in enumerate((_MOST_ROWS, _MOST_COLUMNS)):
-        if (cells := values.shape[axis]) > most:
-            values = np.fmax.reduceat(values, np.arange(most) * cells // most, axis)
+def _finite(cutout: Cutout) -> np.ndarray:
+    return np.where(np.isfinite(cutout.values), cutout.values, np.nan)
+
+
+def _image(chart: Chart, cutout: Cutout, title: str, x_label: str, y_label: str) -> None:
+    values = np.atleast_2d(_finite(cutout))
     low, high = np.nanpercentile(values, [2, 100])
-    left, right, bottom, top = extent
-    # One DM trial has no range of its own.
-    edges = (left, right, bottom, top) if bottom != top else (left, right, bottom - 0.5, top + 0.5)
-    axes.set_facecolor("0.85")
-    axes.imshow(
-        values, vmin=low, vmax=high, origin="lower", aspect="auto", extent=edges, interpolation="nearest"
-    )
-    axes.set_autoscale_on(False)
-    axes.set_title(f"{title} (S/N {low:.1f} to {high:.1f})")
+    chart.image(values, low, high)
+    chart.label(f"{title} (S/N {low:.1f} to {high:.1f})", x_label, y_label)
 
 
-def _milliseconds(axes: Axes, cutout: Cutout, candidate: Candidate) -> tuple[float, float]:
-    axes.set_xlabel(f"ms from {candidate.time_s:.6f} s")
-    start_s, end_s = cutout.x_range
-    return 1e3 * (start_s - candidate.time_s), 1e3 * (end_s - candidate.time_s)
+def _milliseconds(cutout: Cutout, candidate: Candidate) -> tuple[Range, str]:
+    """The time axis, and its label."""
+    start_ms, end_ms = (1e3 * (edge_s - candidate.time_s) for edge_s in cutout.x_range)
+    return (start_ms, end_ms), f"ms from {candidate.time_s:.6f} s"
 
 
-def _ring(axes: Axes, x: float, y: float) -> None:
-    axes.plot(x, y, "o", markersize=16, markerfacecolor="none", markeredgecolor=_MARK)
-
-
-def _sky(axes: Axes, cutout: Cutout, candidate: Candidate, stream: Stream) -> None:
-    _image(axes, cutout.values, (*cutout.x_range, *cutout.y_range), "Sky")
+def _sky(page: Image.Image, box: Box, candidate: Candidate, stream: Stream) -> None:
+    cutout, (left, top, right, bottom) = candidate.cutouts["sky"], box
+    spare = (right - left - (bottom - top)) // 2
+    chart = Chart(page, (left + spare, top, right - spare, bottom), cutout.x_range, cutout.y_range)
     tracked = stream.pointing is not None and stream.pointing.tracked
     across, along = ("west", "north") if tracked else ("towards rising azimuth", "towards the zenith")
-    axes.set(xlabel=f"degrees {across}", ylabel=f"degrees {along}", aspect="equal")
+    _image(chart, cutout, "Sky", f"degrees {across}", f"degrees {along}")
     if candidate.offset is not None:
-        _ring(axes, *np.degrees(candidate.offset))
+        chart.ring(math.degrees(candidate.offset[0]), math.degrees(candidate.offset[1]), _MARK)
 
 
-def _dm_time(axes: Axes, cutout: Cutout, candidate: Candidate, stream: Stream) -> None:
-    _image(axes, cutout.values, (*_milliseconds(axes, cutout, candidate), *cutout.y_range), "DM and time")
-    axes.set_ylabel("DM (pc/cm³)")
-    _ring(axes, 0, candidate.dm)
+def _dm_time(page: Image.Image, box: Box, candidate: Candidate, stream: Stream) -> None:
+    cutout = candidate.cutouts["dm_time"]
+    span_ms, label = _milliseconds(cutout, candidate)
+    chart = Chart(page, box, span_ms, cutout.y_range)
+    _image(chart, cutout, "DM and time", label, "DM (pc/cm³)")
+    chart.ring(0, candidate.dm, _MARK)
 
 
-def _spectrum(axes: Axes, cutout: Cutout, candidate: Candidate, stream: Stream) -> None:
-    span_ms = _milliseconds(axes, cutout, best_values(candidate))
-    _image(axes, cutout.values, (*span_ms, *cutout.y_range), "Dedispersed")
-    axes.set_ylabel("MHz")
+def _spectrum(page: Image.Image, box: Box, candidate: Candidate, stream: Stream) -> None:
+    cutout = candidate.cutouts["spectrum"]
+    span_ms, label = _milliseconds(cutout, best_values(candidate))
+    _image(Chart(page, box, span_ms, cutout.y_range), cutout, "Dedispersed", label, "MHz")
 
 
-def _profile(axes: Axes, cutout: Cutout, candidate: Candidate, stream: Stream) -> None:
-    span_ms = _milliseconds(axes, cutout, best_values(candidate))
-    edges_ms = np.linspace(*span_ms, cutout.values.size + 1)
-    axes.axhline(0, color="0.8", linewidth=0.8)
-    axes.axvline(0, color=_MARK, linewidth=0.8, linestyle=":")
-    axes.stairs(cutout.values.ravel(), edges_ms, baseline=None, color="black")
-    axes.set(xlim=span_ms, ylabel="S/N of a bin", title="Dedispersed profile")
+def _profile(page: Image.Image, box: Box, candidate: Candidate, stream: Stream) -> None:
+    cutout = candidate.cutouts["profile"]
+    values, (span_ms, label) = _finite(cutout).ravel(), _milliseconds(cutout, best_values(candidate))
+    low, high = min(np.nanmin(values), 0), max(np.nanmax(values), 0)
+    chart = Chart(page, box, span_ms, (low - 0.05 * (high - low), high + 0.05 * (high - low)))
+    chart.guides(0, 0, _GUIDE)
+    chart.steps(values)
+    # Without a width or a follow-up, the curve is the search's response and not the pulse's shape.
+    if candidate.width_s is None and candidate.columns.get("refined_snr") is None:
+        chart.label("S/N against arrival time", label, "S/N")
+    else:
+        chart.label("Dedispersed profile", label, "S/N of a bin")
 
 
 _COLUMNS = (("profile", "spectrum"), ("sky", "dm_time"))

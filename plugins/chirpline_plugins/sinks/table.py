@@ -42,7 +42,7 @@ class Table(Sink):
 
     @cached_property
     def _kept(self) -> Journal:
-        return self._open("candidates.csv", "plot", *self.context.columns)
+        return self._open("candidates.csv", "caveat", "plot", *self.context.columns)
 
     @cached_property
     def _rejected(self) -> Journal:
@@ -55,7 +55,7 @@ class Table(Sink):
 
     def _kept_row(self, candidate: Candidate) -> str:
         further = {column: candidate.columns.get(column) for column in self.context.columns}
-        return _row(candidate, {"plot": plot_path(candidate)} | further)
+        return _row(candidate, {"caveat": candidate.caveat, "plot": plot_path(candidate)} | further)
 
 
 def _row(candidate: Candidate, further: dict[str, Any]) -> str:

@@ -83,6 +83,7 @@ class VOEvent(Sink):
                 ("snr", best.snr, "stat.snr", ""),
                 ("reference_frequency", stream.top_hz / 1e6, "em.freq", "MHz"),
                 ("time_at_infinite_frequency", f"{utc(stream, infinite_s):{_ISO}}", "time.epoch", ""),
+                ("caveat", best.caveat, "meta.note", ""),
                 ("refined_status", best.columns.get("refined_status"), "meta.code.status", ""),
             ],
         }
