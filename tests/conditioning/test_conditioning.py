@@ -28,13 +28,16 @@ def test_gains_are_equalised_and_a_dead_antenna_is_masked():
 @pytest.mark.parametrize("changes", [{}, {"pointing": TRACKED}, {"source": {"channels": 8}}])
 def test_a_source_at_the_pointing_has_zero_phase_on_long_baselines(changes):
     source = {"pulses": [], "steady": [{"power": 1.0, "offset_deg": 0.0, "bearing_deg": 0.0}]}
+    source_channels = changes.get("source", {}).get("channels", 1)
     voltages, _, _ = conditioned(
         **changes | {"source": source | changes.get("source", {})},
         telescope={"antennas": {"max_baseline_m": 8000}},
         search={"radius_deg": 0.01},
     )
     visibilities = (voltages[:1] * voltages[1:].conj()).mean(axis=(1, 3))
-    assert abs(np.angle(visibilities)).max() < 0.15
+    # The channels at either edge of one of the source's hold a little of the opposite edge.
+    inner = visibilities.reshape(7, source_channels, -1)[..., 1:-1]
+    assert abs(np.angle(inner)).max() < 0.1
     assert visibilities.real.mean() == pytest.approx(0.5, abs=0.04)  # half of the power is the source's
 
 

@@ -22,7 +22,8 @@ def test_pulses_from_two_directions_stay_two(second):
 
 
 def test_every_pulse_of_a_train_is_found_once_across_chunks():
-    search = Search(source={"duration_s": 0.7, "pulses": [pulse(time_s=0.05 + 0.06 * n) for n in range(10)]})
+    """A pulse is in the band for a quarter of the time, the most that the whole-band methods allow."""
+    search = Search(source={"duration_s": 0.9, "pulses": [pulse(time_s=0.05 + 0.095 * n) for n in range(9)]})
     for method in METHODS:
         times_s = [found.time_s for found in search.found[method]]
         assert times_s == pytest.approx([true.time_s for true in search.truth], abs=0.003), method

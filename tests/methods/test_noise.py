@@ -84,8 +84,8 @@ def test_the_chirps_have_unit_variance(search, method):
     stage, window = whole_window(search, method)
     sums, snr = RunningSums(window, stage.bank), []
     chirps = stage.bank.trials(0, window.samples - int(stage.bank.longest), 0)
-    chirps = chirps[:: len(chirps) // 1500]
-    for offset in np.random.default_rng(2).uniform(-0.008, 0.008, (8, 2)):
+    chirps = chirps[:: len(chirps) // 500]
+    for offset in np.random.default_rng(2).uniform(-0.0098, 0.0098, (40, 2)):
         # A field of one pixel, so that the brightest pixel is no maximum.
         vars(stage.field).update(offsets=offset[None], vectors=np.array([*offset, 0])[:, None])
         if method == "chimageator":

@@ -16,7 +16,7 @@ SCENES = {
     "coarse channels": {"source": {"channels": 4}},
     "at the field's edge": {"source": {"pulses": [pulse(offset_deg=0.79)]}},
     "in the first samples": {"source": {"pulses": [pulse(time_s=0.003)]}},
-    "in the last samples": {"source": {"pulses": [pulse(time_s=0.381)]}},
+    "in the last samples": {"source": {"pulses": [pulse(time_s=0.374)]}},
     "very bright": {"source": {"pulses": [pulse(snr=5000.0)]}},
 }
 

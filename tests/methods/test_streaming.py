@@ -54,21 +54,14 @@ def test_worker_count_changes_nothing(usual, method):
     assert values(shared) == values(usual.found[method])
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_a_gap_of_days_is_crossed_at_once_and_shifts_nothing(usual, method):
-    stream = usual.run.graph.nodes[f"{method}.search"].input
-    later = [replace(block, first_sample=block.first_sample + 10**9) for block in usual.links[method]]
-    graph = usual.run.graph
-    fixed = replace(stream, pointing=chirpline.Pointing(40.0, 65.0, tracked=False))
-    node = graph.nodes[f"{method}.search"]
-    stage = replace(node, input=fixed).make()
-    found = [
-        c for block in usual.links[method] + later for item in stage.process(block) for c in item.candidates
-    ]
-    found += [candidate for item in stage.flush() for candidate in item.candidates]
-    jump_s = 10**9 / stream.sample_rate_hz
-    for true in usual.truth:
-        assert min(abs(candidate.time_s - jump_s - true.time_s) for candidate in found) < 0.003
+def test_a_gap_of_days_is_crossed_at_once_and_shifts_nothing():
+    search = Search()
+    for method in METHODS:
+        blocks, graph = search.links[method], search.run.graph
+        later = [replace(block, first_sample=block.first_sample + 10**9) for block in blocks]
+        jump_s = 10**9 / graph.nodes[f"{method}.search"].input.sample_rate_hz
+        before, after = sifted(graph, method, blocks + later)
+        assert after.time_s - jump_s == pytest.approx(before.time_s, abs=0.001), method
 
 
 def test_peak_memory_is_the_same_for_a_recording_ten_times_as_long():

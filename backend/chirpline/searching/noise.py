@@ -11,16 +11,21 @@ _FEWEST_VALUES = 12
 
 
 def white_excess(narrow_snr: np.ndarray) -> float:
-    return _excess(narrow_snr, quantile=0.5, sigmas_at_quantile=0.6745, margin=5)
+    if len(narrow_snr) < _FEWEST_VALUES:
+        return 1.0
+    sigma = np.median(abs(np.diff(narrow_snr))) / (0.6745 * 2**0.5)
+    return _if_significant(float(sigma), len(narrow_snr), margin=5)
 
 
 def red_excess(full_width_snr: np.ndarray) -> float:
-    """Other bursts of the same source fill many of these values, so only the quietest quarter counts."""
-    return _excess(full_width_snr, quantile=0.25, sigmas_at_quantile=0.3186, margin=9)
-
-
-def _excess(snr: np.ndarray, quantile: float, sigmas_at_quantile: float, margin: float) -> float:
-    if len(snr) < _FEWEST_VALUES:
+    """Other bursts of the same source raise many of these values, and may be in most differences. Noise
+    also scatters the lowest values, which bursts leave alone."""
+    if len(full_width_snr) < _FEWEST_VALUES:
         return 1.0
-    sigma = float(np.quantile(abs(np.diff(snr)), quantile)) / (sigmas_at_quantile * 2**0.5)
-    return sigma if sigma > 1 + margin / len(snr) ** 0.5 else 1.0
+    from_steps = np.quantile(abs(np.diff(full_width_snr)), 0.25) / (0.3186 * 2**0.5)
+    from_lowest = np.ptp(np.quantile(full_width_snr, (0.03, 0.25))) / 1.1
+    return _if_significant(float(min(from_steps, from_lowest)), len(full_width_snr), margin=9)
+
+
+def _if_significant(sigma: float, values: int, margin: float) -> float:
+    return sigma if sigma > 1 + margin / values**0.5 else 1.0
