@@ -17,7 +17,8 @@ _LAST_VIEW_S = 0.3
 
 
 def main(listener_fd: str, scheduler_pid: str, since_unix_s: str, out_dir: str) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    for number in (signal.SIGINT, signal.SIGTERM):  # the page should show the run draining
+        signal.signal(number, signal.SIG_IGN)
     watcher = Watcher(Path(out_dir), float(since_unix_s))
     server = WebServer(socket.socket(fileno=int(listener_fd)), watcher)
     threading.Thread(target=server.serve_forever, daemon=True).start()

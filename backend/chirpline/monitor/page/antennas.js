@@ -46,7 +46,7 @@ function drawBandpass([bottom, top], antennas) {
     yRange: [STEP_DB * Math.floor(low / STEP_DB), STEP_DB * (Math.floor(high / STEP_DB) + 1)],
     xLabel: (mhz) => `${Number(mhz.toFixed(3))}`,
     yLabel: (db) => `${db} dB`,
-    height: 150,
+    height: 178,
   });
 }
 

@@ -2,7 +2,7 @@
 
 import { percent, put, short, stacked, svg } from "./draw.js";
 
-const WIDTH = 112, HEIGHT = 66, GAP = 60, ROW = 90, TOP = 16, PAD = 8;
+const WIDTH = 112, HEIGHT = 66, GAP = 68, ROW = 90, TOP = 16, PAD = 8, BEND = 18;
 const LONGEST_NAME = 13, LONGEST_CAPTION = 19;
 
 export function drawGraph({ stages, links }, rates) {
@@ -38,13 +38,14 @@ function drawLink(link, bytesPerS, places, sender) {
   const from = places.get(link.sender), to = places.get(link.receiver);
   const [x0, y0, x1, y1] = [from.x + WIDTH, from.y + HEIGHT / 2, to.x, to.y + HEIGHT / 2];
   const full = link.queue_limit > 0 && link.queue_depth >= link.queue_limit;
-  const x = (x0 + x1) / 2, y = (y0 + y1) / 2;
+  // A link bends at once and then runs level, which leaves its labels clear of its neighbours.
+  const level = x0 + BEND, bend = (x0 + level) / 2, x = ((y0 === y1 ? x0 : bend) + x1) / 2, y = y1;
   // Links that carry only candidates cross each other, and have no rate worth a label.
   const labelled = !["sift", "refine"].includes(sender.role);
   return svg(
     "g",
     { class: `link ${link.transport === "fused" ? "fused" : ""} ${full ? "warning" : ""}` },
-    svg("path", { d: `M${x0} ${y0}C${x} ${y0} ${x} ${y1} ${x1} ${y1}` }),
+    svg("path", { d: `M${x0} ${y0}C${bend} ${y0} ${bend} ${y1} ${level} ${y1}H${x1}` }),
     labelled && sender.role !== "search" && svg("text", { class: "middle rate", x, y: y - 5 }, short(bytesPerS, "B/s")),
     (labelled || full) && link.queue_limit > 0 &&
       svg("text", { class: "middle", x, y: y + 13 }, `${link.queue_depth} of ${link.queue_limit}`),

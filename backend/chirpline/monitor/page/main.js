@@ -5,7 +5,7 @@ import { drawCandidates } from "./candidates.js";
 import { drawHistory } from "./charts.js";
 import { byId, html, put } from "./draw.js";
 import { drawGraph } from "./graph.js";
-import { drawCounters, drawMethods, drawStages, drawSummary } from "./tables.js";
+import { drawCounters, drawLinks, drawMethods, drawStages, drawSummary } from "./tables.js";
 
 const VERSION = 1, TIMEOUT_MS = 10000, RETRY_MS = 1000;
 const ENDED = ["complete", "interrupted", "failed"];
@@ -25,7 +25,8 @@ function draw({ verdict, snapshot, rates, history }) {
   if (!snapshot) return;
   const { bottleneck } = rates;
   put("telescope", snapshot.telescope);
-  put("bottleneck", bottleneck ? ["Bottleneck: ", html("b", {}, bottleneck.stage), ` (${bottleneck.text})`] : []);
+  const label = bottleneck?.limiting ? "Bottleneck: " : "Busiest stage: ";
+  put("bottleneck", bottleneck ? [label, html("b", {}, bottleneck.stage), ` (${bottleneck.text})`] : []);
   drawSummary(snapshot, rates);
   drawGraph(snapshot, rates);
   drawMethods(snapshot);
@@ -34,6 +35,7 @@ function draw({ verdict, snapshot, rates, history }) {
   drawAntennas(snapshot.stages.survey?.status);
   drawCounters(snapshot, rates);
   drawStages(snapshot, rates);
+  drawLinks(snapshot, rates);
 }
 
 // The server answers once it has a view other than the numbered one. Null stands for no answer.

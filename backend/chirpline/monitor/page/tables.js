@@ -1,4 +1,4 @@
-// The figures of the run, its methods, its source and its stages.
+// The figures of the run, its methods, its source, its stages and its links.
 
 import { count, duration, html, note, percent, put, short, stacked, svg, table, toned } from "./draw.js";
 
@@ -67,4 +67,16 @@ export function drawStages({ stages }, rates) {
   });
   const headings = ["Stage", "State", "Workers", "Busy", "Waiting", "Blocked", "Output", "Work", "Latency", "Memory"];
   put("stages", table([...headings, "Drops", "Restarts"], rows));
+}
+
+export function drawLinks({ links }, rates) {
+  const rows = links.map(({ sender, receiver, transport, blocks, queue_depth, queue_limit, drops }, index) => [
+    `${sender} → ${receiver}`,
+    transport,
+    short(rates.link_bytes_per_s[index], "B/s"),
+    count(blocks),
+    queue_limit ? toned(queue_depth >= queue_limit && "warning", `${queue_depth} of ${queue_limit}`) : "–",
+    toned(drops && "warning", count(drops)),
+  ]);
+  put("links", table(["Link", "Transport", "Rate", "Blocks", "Queue", "Drops"], rows));
 }
