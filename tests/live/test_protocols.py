@@ -16,13 +16,14 @@ import pytest
 import spead2
 import spead2.send
 import zmq
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import chirpline
 from chirpline.cli.keys import keys as make_keys
-from chirpline_plugins.sources.live import spead, zeromq
+from chirpline_plugins.sources.live import base, spead, zeromq
 from listening import live_scene, wait_until_bound
+from toy_runs import wait_until
 
 KINDS = ("vdif-udp", "spead", "zmq")
 EPOCH_S = 1_740_787_200  # 2025-03-01
@@ -152,6 +153,67 @@ def test_bad_packets_are_counted_and_the_stream_goes_on(kind, caplog):
     assert caplog.text.count("was refused") == 1
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_sender_that_starts_first_stops_and_restarts_later_has_each_packet_counted(kind):
+    source = described(kind, duration_s=9.003, reorder_s=0.004, channels=4, bandwidth_mhz=4.0)
+    voltages, is_udp = VOLTAGES[:, :1000].reshape(2, 1000, 4, 1, 2), kind != "zmq"
+
+    def send(milliseconds, junk=()):
+        _, encode = source.encoder()  # a new sender counts its heaps from the start again
+        with source.sender() as transmit:
+            for message in junk:
+                transmit(message)
+            for millisecond, antenna in milliseconds:
+                transmit(*encode(antenna, 1000 * millisecond, voltages[antenna]))
+
+    def both(*milliseconds):
+        return [(millisecond, antenna) for millisecond in milliseconds for antenna in (0, 1)]
+
+    def session():
+        early.result(60)
+        if is_udp:
+            send(both(7000, 7001))
+        wait_until(lambda: source.counters["packets_received"] == 4)
+        # Antenna 1 misses millisecond 7002, and sends it when that has long gone by.
+        send([(7002, 0), (7003, 1), (7003, 1), (7003, 0), *both(*range(7004, 7010))])
+        wait_until(lambda: source.counters["packets_lost"])
+        send([(7002, 1)], [b"junk"])
+        wait_until(lambda: source.counters["packets_late"] and source.counters["packets_received"] == 19)
+        send(both(9000, 9001, 9002))
+
+    with ThreadPoolExecutor(1) as pool:
+        # With nobody listening, UDP packets vanish and a ZeroMQ sender waits.
+        early = pool.submit(send, both(6000, 6001) if is_udp else both(7000, 7001))
+        if is_udp:
+            early.result(60)
+        blocks = receive(source, session)
+    assert [block.first_sample // 1000 for block in blocks] == [*range(7000, 7010), 9000, 9001, 9002]
+    for block in blocks:
+        present = np.array([True, block.first_sample != 7_002_000]).reshape(2, 1, 1, 1, 1)
+        assert (block.valid == present).all() and np.array_equal(block.data, voltages * present)
+    assert +source.counters == {
+        "packets_received": 25,
+        "packets_lost": 1 + 2 * (9000 - 7010),
+        "packets_late": 1,
+        "packets_duplicate": 1,
+        "packets_malformed": 1,
+        "time_jumps": 1,
+    }
+
+
+def test_blocks_that_nobody_takes_are_dropped_whole_and_counted(monkeypatch):
+    monkeypatch.setattr(base, "QUEUE_BYTES", 1)
+    with closing(source := described("zmq", duration_s=7.002, **SHAPE)):
+        blocks = source.blocks(source.stream, 100)
+        assert next(blocks) is None
+        send_own(source)
+        wait_until(lambda: source.counters["packets_received"] == 4)
+        source.finish()
+        taken = [block.first_sample for block in blocks if block]
+    assert taken[:4] == [LATER + 100 * number for number in range(4)]
+    assert 0 < source.counters["blocks_overrun"] == 20 - len(taken)
+
+
 def test_vdif_of_another_shape_is_refused_and_invalid_frames_are_masked():
     source, other = described("vdif-udp", **SHAPE), described("vdif-udp", bandwidth_mhz=4.0, **SHAPE)
     samples, encode = source.encoder()
@@ -174,11 +236,15 @@ def test_a_damaged_packet_is_refused_or_fits_the_stream(kind):
     samples, encode = source.encoder()
     good = encode(1, LATER, VOLTAGES[0, : min(samples, 2000)][: 2000 if kind == "vdif-udp" else 16])[0]
 
+    @settings(max_examples=400)
     @given(
         st.dictionaries(st.integers(0, 90), st.integers(0, 255), max_size=4), st.none() | st.integers(0, 200)
     )
     def check(changes, length):
-        message = bytes(changes.get(place, byte) for place, byte in enumerate(good))[:length]
+        message = bytearray(good)
+        for place, byte in changes.items():
+            message[place] = byte
+        message = bytes(message[:length])
         packets = []
         with suppress(ValueError):
             packets = [*source.decode(message), *source.decode(None)]

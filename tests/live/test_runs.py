@@ -62,6 +62,30 @@ def test_a_pulse_is_found_with_one_packet_in_a_hundred_lost(tmp_path, protocol):
     }.items():
         assert float(found[key]) == pytest.approx(truth[key], abs=error, rel=0)
     assert float(found["snr"]) > 0.65 * PULSE["snr"]
+    telemetry = json.loads((tmp_path / "out" / "telemetry.json").read_text())
+    counters, samples = (
+        telemetry["stages"]["source"]["counters"],
+        telemetry["methods"]["fourier-tree"]["samples"],
+    )
+    lost_share = counters["packets_lost"] / (counters["packets_lost"] + counters["packets_received"])
+    assert 0.003 < lost_share <= samples["masked"] / samples["received"]
+
+
+def test_a_pulse_keeps_its_time_after_the_sender_restarts_later(tmp_path):
+    path, address = write_scene(tmp_path, scene()), f"127.0.0.1:{free_port()}"
+    simulate(path, tmp_path / "live", send=Protocol.ZMQ, to=address, prepare=True)
+    arguments = "run", tmp_path / "live" / "deployment.toml", "--out", tmp_path / "out"
+    with started(address, *arguments, "--set", "source.duration_s=3600.4") as run:
+        for start_utc in ("2025-03-01T00:00:00", "2025-03-01T01:00:00"):
+            simulate(path, settings=[f'source.start_utc="{start_utc}"'], send=Protocol.ZMQ, to=address)
+        assert run.wait(180) == 0
+    with (tmp_path / "out" / "candidates.csv").open() as file:
+        times_s = [float(row["time_s"]) for row in csv.DictReader(file)]
+    assert times_s == pytest.approx([PULSE["time_s"], 3600 + PULSE["time_s"]], abs=0.002)
+    gaps = json.loads((tmp_path / "out" / "run.json").read_text())["unsearched"]
+    silent_and_listed_s = sum(max(0, min(gap["end_s"], 3600) - max(gap["start_s"], 0.4)) for gap in gaps)
+    assert silent_and_listed_s == pytest.approx(3599.6, abs=1e-6)
+    assert {gap["cause"] for gap in gaps} <= {"no data", "masked"}
 
 
 def test_completeness_of_a_live_source(tmp_path):
