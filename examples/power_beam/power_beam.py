@@ -16,7 +16,7 @@ class AddPowers(Integrator):
     def describe_output(self, dumped: chirpline.VoltageStream) -> chirpline.SpectrumStream:
         inputs = dumped.array.antennas * dumped.polarisations
         self.predicted_operations_per_s = inputs * dumped.band.width_hz
-        self.predicted_bytes_per_s = 8 * dumped.band.channels * dumped.sample_rate_hz  # power and mask
+        self.predicted_bytes_per_s = 4 * dumped.band.channels * dumped.sample_rate_hz
         return dumped.becomes(chirpline.SpectrumStream)
 
     def integrate(self, block: chirpline.Block) -> np.ndarray:

@@ -17,6 +17,7 @@ import typer
 from pydantic import ValidationError
 
 import pages
+from chirpline import InputError
 from chirpline.arrays.telescope import TelescopeOptions
 from chirpline.cli.main import _application
 from chirpline.config.deployment import TOP_LEVEL, PointingOptions
@@ -63,6 +64,8 @@ def key_faults(model, table, name):
     except ValidationError as error:
         unknown = [fault["loc"] for fault in error.errors() if fault["type"] == "extra_forbidden"]
         return [f"unknown key {'.'.join(map(str, (name, *path)))}" for path in unknown]
+    except InputError as error:  # from a nested table that checks itself
+        return [str(error)] if "not a known key" in str(error) else []
     return []
 
 

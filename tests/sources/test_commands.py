@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import chirpline
+import command_line
 import recordings
 from chirpline import InputError
 from chirpline_plugins.commands.init import init
@@ -82,11 +83,16 @@ def test_every_file_is_checked_before_any_is_searched(bad, message):
     assert not Path("out").exists()
 
 
-def test_the_askap_burst_is_the_same_candidate_in_both_formats(real_files):
-    planned = plan_recordings([str(real_files / "pulses/askap_*")], {"dm_max": 1000}, [])
-    (one,), (other,) = map(chirpline.find_pulses, planned.values())
-    assert abs(one.dm - 475) < 4 and abs(one.time_s - 2.028) < 0.004 and one.snr >= 14
-    assert (other.dm, other.time_s, other.snr) == pytest.approx((one.dm, one.time_s, one.snr), rel=1e-3)
+def test_the_askap_burst_is_the_same_candidate_in_both_formats(real_files, tmp_path):
+    found = []
+    for suffix in ("fil", "fits"):
+        path = real_files / f"pulses/askap_frb180417_beam28.{suffix}"
+        command_line.chirpline("search", path, "--dm-max", 1000, "--out", suffix, cwd=tmp_path)
+        (row,) = command_line.candidates(tmp_path / suffix)
+        found.append([float(row[column]) for column in ("dm", "time_s", "snr")])
+    dm, time_s, snr = found[0]
+    assert abs(dm - 475) < 4 and abs(time_s - 2.028) < 0.004 and snr >= 14
+    assert found[1] == pytest.approx(found[0], rel=1e-3)
 
 
 def test_formats_are_told_by_content():
@@ -127,6 +133,16 @@ def test_init_says_what_it_could_not_tell_and_guesses_nothing(capsys):
         init()
     with pytest.raises(InputError, match="--antennas"):
         init(voltages(), out=Path("other.toml"))
+
+
+@pytest.mark.parametrize(
+    ("antennas", "samples", "step"),
+    [(3, 5000, "chirpline plan"), (3, 10, "chirpline image"), (1, 5000, "--method power-beam")],
+)
+def test_init_suggests_a_step_that_suits_the_recording(capsys, antennas, samples, step):
+    files = [str(write_dada(Path(f"{name}.dada"), noise(samples, 2))) for name in "abc"[:antennas]]
+    init(files, Path("antennas.csv"), settings=[f"telescope.use={list('abc'[:antennas])}"])
+    assert step in capsys.readouterr().out.partition("Next:")[2]
 
 
 def test_the_example_finds_its_pulse():

@@ -37,6 +37,8 @@ class Draft:
     """Keys that hold a stand-in. They are written as comments, so that no run can use a guess."""
     notes: list[str] = field(default_factory=list)
     summary: str = ""
+    next_step: str = "chirpline plan {0}, then chirpline run {0} --out results"
+    """With the file's name for {0}."""
 
     def stand_in(self, table: str, **values: float) -> None:
         self.tables.setdefault(table, {}).update(values)
@@ -52,7 +54,7 @@ class Draft:
             name: tables.pop(name) for name in ("telescope", "pointing", "source", "search") if name in tables
         }
         lines = [f"# {line}" for note in (self.summary, *self.notes) for line in textwrap.wrap(note, 100)]
-        lines += ["# `chirpline keys` lists every key.", tomli_w.dumps(tables)]
+        lines += ["# Every key is described in the manual's docs/keys.md.", tomli_w.dumps(tables)]
         for name, table in known.items():
             lines += [f"[{name}]", *(self._line(name, key, value) for key, value in table.items()), ""]
         return "\n".join(lines)

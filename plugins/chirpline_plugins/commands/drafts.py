@@ -2,6 +2,7 @@
 
 import copy
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -62,6 +63,7 @@ def draft_deployment(patterns: Sequence[str], antennas: Path | None, settings: S
     chosen = {key: value for key, value in deployment.search if f"search.{key}" in given}
     draft.summary = _summary(deployment.tables["source"]["kind"], stream)
     draft.tables["search"] = _suggest_search(stream, chosen, draft.notes)
+    _note_limits(draft, stream)
     if stream.array and "radius_deg" not in chosen and "telescope.dish_diameter_m" not in draft.unknown:
         _limit_field(draft, stream, stream.array)
     with without_warnings():
@@ -85,11 +87,8 @@ def _add_recording(draft: Draft, patterns: Sequence[str], settings: Sequence[str
         with without_warnings():
             pointing = source.parts()[0].pointing if isinstance(source, Recording) else None
     except InputError as error:
-        hint = (
-            " To init, give a key as --set source.KEY=VALUE."
-            if "ive source." in str(error) or kind == "vdif"
-            else ""
-        )
+        names_a_key = re.search(r"source\.(?!kind|files)[a-z]", str(error))
+        hint = " To init, give a key as --set source.KEY=VALUE." if names_a_key else ""
         raise InputError(f"{error}{hint}") from error
     if pointing:
         ra_deg, dec_deg = round(pointing.longitude_deg, 7), round(pointing.latitude_deg, 7)
@@ -130,9 +129,7 @@ def _suggest_search(stream: Stream, chosen: dict[str, Any], notes: list[str]) ->
     width_s = chosen.get("min_width_s", min(width_s, chosen.get("max_width_s", 100)))
     sweep_s = min(duration_s / 2, MAX_WIDTHS_IN_SWEEP * width_s if stream.array else math.inf)
     dm_max = _rounded(min(USUAL_DM_MAX, sweep_s / dispersion.sweep_s(1.0, stream)))
-    if (stream.samples or math.inf) < LEAST_USEFUL_SAMPLES:
-        notes.append("The recording is too short for a useful search. `chirpline image` needs no length.")
-    elif dm_max < USUAL_DM_MAX and "dm_max" not in chosen:
+    if dm_max < USUAL_DM_MAX and "dm_max" not in chosen and not _is_too_short(stream):
         notes.append(f"search.dm_max stops where a pulse takes {sweep_s:.2g} s to cross the band.")
     dm_max = chosen.get("dm_max", max(dm_max, chosen.get("dm_min", 0)))
     widest_s = max(width_s, 16 * width_s if stream.array else widest_boxcar_s(sample_s))
@@ -144,6 +141,22 @@ def _suggest_search(stream: Stream, chosen: dict[str, Any], notes: list[str]) ->
         "max_width_s": _rounded(min(widest_s, 100), 9),
         "threshold_snr": 8.0,
     }
+
+
+def _is_too_short(stream: Stream) -> bool:
+    return (stream.samples or math.inf) < LEAST_USEFUL_SAMPLES
+
+
+def _note_limits(draft: Draft, stream: Stream) -> None:
+    if _is_too_short(stream):
+        draft.notes.append("The recording is too short for a useful search.")
+    if stream.array and stream.array.antennas == 1:
+        draft.notes.append(
+            "The built-in methods need two antennas or more. The power-beam example takes one."
+        )
+        draft.next_step = "install examples/power_beam, then chirpline run {0} --method power-beam"
+    elif stream.array and _is_too_short(stream):
+        draft.next_step = "chirpline image {0}"
 
 
 def _limit_field(draft: Draft, stream: Stream, array: chirpline.Array) -> None:

@@ -1,5 +1,6 @@
 """`chirpline init`: a commented deployment for a user's recording."""
 
+import shlex
 from pathlib import Path
 from typing import Annotated
 
@@ -43,4 +44,4 @@ def init(
     if draft.unknown:
         print("It could not tell these. Fill them in before a run, or give them to init with --set:")
         print(*(f"  {key}: {draft.comment(key)}" for key in draft.unknown), sep="\n")
-    print(f"Next: chirpline plan {out}, then chirpline run {out} --out results")
+    print("Next:", draft.next_step.format(shlex.quote(str(out))))
