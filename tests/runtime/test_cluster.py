@@ -2,8 +2,10 @@
 
 import csv
 import json
+import shutil
 import subprocess
 import sys
+from contextlib import closing
 
 import psutil
 import pytest
@@ -11,7 +13,7 @@ import pytest
 from chirpline import InputError, RunError
 from chirpline.cli.batch import batch
 from chirpline.runtime.keys import new_keys, write_keys
-from scenes import write_scene
+from scenes import scene, write_scene
 from toy_runs import (
     are_gone,
     command,
@@ -31,9 +33,10 @@ QUIET = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.
 
 
 class Dask:
-    def __init__(self, folder):
+    def __init__(self, folder, protocol="tcp"):
+        pytest.importorskip("distributed")
         self.folder, self.processes = folder, []
-        self.start("scheduler", "--port", "0", "--scheduler-file", "scheduler.json")
+        self.start("scheduler", "--port", "0", "--protocol", protocol, "--scheduler-file", "scheduler.json")
         text = wait_until(lambda: (text := (folder / "scheduler.json").read_text()).endswith("}") and text)
         self.address = json.loads(text)["address"]
         self.capture, self.spare = self.start_worker("--resources", "capture=1"), self.start_worker()
@@ -59,16 +62,17 @@ class Dask:
     def guests(self):
         return [child for worker in (self.capture, self.spare) for child in worker.children(recursive=True)]
 
+    def close(self):
+        for process in self.processes:
+            if process.poll() is None:
+                process.kill()
+                process.wait()
+
 
 @pytest.fixture(scope="module")
 def dask(tmp_path_factory):
-    pytest.importorskip("distributed")
-    cluster = Dask(tmp_path_factory.mktemp("dask"))
-    yield cluster
-    for process in cluster.processes:
-        if process.poll() is None:
-            process.kill()
-            process.wait()
+    with closing(Dask(tmp_path_factory.mktemp("dask"))) as cluster:
+        yield cluster
 
 
 def test_a_cluster_gives_the_same_candidates(tmp_path, dask):
@@ -79,6 +83,14 @@ def test_a_cluster_gives_the_same_candidates(tmp_path, dask):
     assert "tcp" in {link["transport"] for link in result.telemetry["links"]}
     assert result.telemetry["methods"]["marks"]["post_ops_per_s"] == pytest.approx(3000)
     wait_until(lambda: are_gone(dask.guests()))
+
+
+def test_a_real_method_gives_the_same_candidates_as_on_one_host(tmp_path, dask):
+    tables = scene(sinks={"plots": False}, runtime={"workers": 2, "block_samples": 100_000})
+    run(tables, tmp_path / "here")
+    result = run(tables | {"runtime": tables["runtime"] | dask.ready()}, tmp_path / "there")
+    assert rows(tmp_path / "there", "fourier-tree") == rows(tmp_path / "here", "fourier-tree") != []
+    assert all(stage["blocks"] and stage["cpu_s"] for stage in result.telemetry["stages"].values())
 
 
 def test_workers_exit_when_their_run_is_killed(tmp_path, dask):
@@ -113,8 +125,10 @@ def test_a_batch_searches_every_recording_though_one_fails(tmp_path, request, sp
         assert "".join(row["recording"] for row in csv.DictReader(file)) == "a" * 13 + "b" * 13 + "c" * 2
 
 
-def test_a_lost_dask_worker_is_like_a_lost_local_one(tmp_path, dask):
-    tables = troubled(tmp_path, "source", "hold", 2000, {"runtime": dask.ready()})
+@pytest.mark.parametrize("is_frozen", [False, True])
+def test_a_lost_dask_worker_is_like_a_lost_local_one(tmp_path, dask, is_frozen):
+    patience = {"hang_s": 5.0} if is_frozen else {}
+    tables = troubled(tmp_path, "source", "hold", 2000, {"runtime": dask.ready() | patience})
     with command(tmp_path, tables) as process:
         status = wait_for_status(out := tmp_path / "out", lambda status: searched(status) > 0)
         wait_until((tmp_path / "held").exists)
@@ -122,12 +136,39 @@ def test_a_lost_dask_worker_is_like_a_lost_local_one(tmp_path, dask):
             parent.pid for parent in psutil.Process(*pids(status, "source")).parents()
         ]
         guests = dask.spare.children(recursive=True)
+        (dask.spare.suspend if is_frozen else dask.spare.kill)()
+        wait_until(lambda: "Dask worker" in str(read(out, "run")["warnings"]))
+        (tmp_path / "release").touch()
+        _, errors = process.communicate()
         dask.spare.kill()
         dask.spare.wait()
-        _, errors = process.communicate()
     assert process.returncode == 0 and "Dask worker" in errors and "Traceback" not in errors
     assert rows(out) == undisturbed() and read(out, "telemetry")["restarts"] >= 1
     wait_until(lambda: guests and are_gone(guests))
+
+
+def test_tls_is_honoured_and_a_lost_dask_scheduler_ends_the_run(tmp_path, monkeypatch):
+    pytest.importorskip("distributed")  # before the settings change, since it reads them once
+    if not shutil.which("openssl"):
+        pytest.skip("openssl is needed to make a certificate")
+    request = "req -x509 -newkey rsa:2048 -nodes -subj /CN=dask -keyout tls.pem -out tls.pem"
+    subprocess.run(["openssl", *request.split()], cwd=tmp_path, check=True, capture_output=True)
+    for name in ("CA_FILE", "SCHEDULER__CERT", "WORKER__CERT", "CLIENT__CERT"):
+        monkeypatch.setenv(f"DASK_DISTRIBUTED__COMM__TLS__{name}", str(tmp_path / "tls.pem"))
+    with closing(Dask(tmp_path, "tls")) as cluster:
+        tables = troubled(tmp_path, "source", "hold", 2000, {"runtime": {"dask": cluster.address}})
+        with pytest.raises(InputError, match="TLS"):  # this process has no certificate
+            run(tables, out := tmp_path / "out")
+        with command(tmp_path, tables) as process:
+            wait_for_status(out, lambda status: searched(status) >= 800)
+            guests = cluster.guests()
+            cluster.processes[0].kill()
+            _, errors = process.communicate()
+        wait_until(lambda: guests and are_gone(guests))
+    assert process.returncode == 1 and "Traceback" not in errors
+    assert f"scheduler at {cluster.address} was lost" in errors.splitlines()[-1]
+    (tmp_path / "release").touch()
+    assert run(tables | {"runtime": {}}, out, resume=True).complete and rows(out) == undisturbed()
 
 
 def test_a_missing_extra_is_named(tmp_path, monkeypatch):

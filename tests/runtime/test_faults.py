@@ -1,16 +1,21 @@
 """Faults in runs on recordings."""
 
 import os
+import shutil
 import signal
+import subprocess
 from pathlib import Path
 
 import psutil
 import pytest
 
 from chirpline import InputError, RunError
+from scenes import PULSE, scene, write_scene
 from toy_runs import (
+    COMMAND,
     are_gone,
     command,
+    pids,
     read,
     rows,
     run,
@@ -44,6 +49,33 @@ def test_a_lost_worker_is_replaced_and_nothing_changes(tmp_path, stage, what):
     assert result.telemetry["methods"]["marks"]["samples"] == ALL_SEARCHED
     assert len((out / "tally/names.txt").read_text().split()) == 26
     assert "was restarted" in read(out, "run")["warnings"][0]
+
+
+def test_real_methods_give_the_same_candidates_though_their_workers_are_killed(tmp_path):
+    methods = ["fourier-tree", "chirpolator"]
+    pulses = [PULSE | {"time_s": time_s} for time_s in (0.15, 0.9, 1.7, 2.6)]
+    hold = {"stage": "gate", "what": "hold", "sample": 2_500_000, "times": 100, "folder": str(tmp_path)}
+    tables = scene(
+        plugins=toy()["plugins"],
+        source={"duration_s": 3.0, "pulses": pulses, "bandwidth_mhz": 1.0},
+        conditioning={"gate": {"troubles": [hold]}},
+        search={"methods": methods},
+        sinks={"plots": False},
+        runtime={"workers": 2, "block_samples": 100_000, "stall_s": 1000},
+    )
+    with command(tmp_path, tables) as process:
+        out = tmp_path / "out"
+        wait_for_status(out, lambda status: all(searched(status, method) for method in methods))
+        for count, stage in enumerate(["fourier-tree.search", "channelise"]):
+            wait_until((tmp_path / "held").exists)
+            status = wait_for_status(out, lambda s, n=count: s["restarts"] == n and s["health"]["ok"])
+            (tmp_path / "held").unlink()
+            os.kill(pids(status, stage)[-1], signal.SIGKILL)
+        wait_for_status(out, lambda status: status["restarts"] == 2)
+        (tmp_path / "release").touch()
+        process.communicate()
+    assert process.returncode == 0 and run(tables, tmp_path / "calm").candidates == 8
+    assert all(rows(out, method) == rows(tmp_path / "calm", method) for method in methods)
 
 
 def test_a_lost_sink_gets_what_it_had_not_finished(tmp_path):
@@ -98,6 +130,23 @@ def test_a_full_disk_ends_the_run_and_it_can_resume(tmp_path):
     assert read(out, "telemetry")["state"] == "failed"
     assert run(tables, out, resume=True).candidates == 13
     assert rows(out) == undisturbed() and gaps(out) == []
+
+
+def test_a_run_that_fills_a_real_disk_still_writes_its_accounts(tmp_path):
+    (disk := tmp_path / "disk").mkdir()
+    mounting = ["unshare", "-rm", "sh", "-c"]
+    mount = "mount -t tmpfs -o size=1m none disk"
+    if not shutil.which("unshare") or subprocess.run([*mounting, mount], cwd=tmp_path).returncode:
+        pytest.skip("this system does not let a process mount a small disk of its own")
+    tables = troubled(tmp_path, "sink", "flood", 1609)
+    script = f'{mount}; "$@"; echo $?; cp -r disk/out out'
+    line = [*mounting, script, "sh", *COMMAND, "run", write_scene(tmp_path, tables), "--out", disk / "out"]
+    done = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert done.stdout.split()[-1] == "1" and "No space left on device" in done.stderr
+    assert "No space left on device" in read(out := tmp_path / "out", "run")["reason"]
+    assert read(out, "telemetry")["state"] == "failed"
+    assert rows(out) == undisturbed()[: len(rows(out))]
+    assert run(tables, out, resume=True).complete and rows(out) == undisturbed()
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])

@@ -68,6 +68,7 @@ ACTS = {
     "raise": lambda folder: _raise(ValueError("toy trouble")),
     "refuse": lambda folder: _raise(chirpline.InputError("toy input is bad")),
     "fill": lambda folder: _raise(OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))),
+    "flood": lambda folder: (folder / "disk/flood").write_bytes(bytes(2 << 20)),
     "kill": lambda folder: os.kill(os.getpid(), signal.SIGKILL),
     "stop": lambda folder: os.kill(os.getpid(), signal.SIGSTOP),
     "hang": lambda folder: time.sleep(600),
@@ -175,6 +176,18 @@ class OtherMarks(Marks):
     name = "other"
 
 
+class Gate(chirpline.Conditioner):
+    """Brings trouble to a real pipeline, and changes nothing."""
+
+    name = "gate"
+    position = "raw"
+    Options = Troubles
+
+    def process(self, block):
+        misbehave(self.options, "gate", block.first_sample, block.end_sample)
+        yield block
+
+
 class Tally(chirpline.Sink):
     """Writes every name that it is given, repeats too."""
 
@@ -191,4 +204,4 @@ class Tally(chirpline.Sink):
 
 @chirpline.hookimpl
 def chirpline_plugins():
-    return [Ramp, LiveRamp, Marks, OtherMarks, Tally]
+    return [Ramp, LiveRamp, Marks, OtherMarks, Gate, Tally]

@@ -1,5 +1,7 @@
 """Assembles the commands, and turns failures into messages and exit statuses."""
 
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -18,6 +20,7 @@ EXIT_FAILURE, EXIT_BAD_INPUT = 1, 2
 
 def main() -> None:
     logging.basicConfig(format="warning: %(message)s", level=logging.WARNING)
+    atexit.register(gc.freeze)  # spares the interpreter a last walk over all that numba has made
     try:
         _application(sys.argv[1:2])(prog_name="chirpline")
     except InputError as error:

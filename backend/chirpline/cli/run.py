@@ -1,5 +1,6 @@
 """`chirpline run`."""
 
+import gc
 import os
 import time
 from collections.abc import Iterable
@@ -14,6 +15,8 @@ from chirpline.core.errors import InputError
 if TYPE_CHECKING:
     from chirpline.config.deployment import Deployment
 
+_START_UP_THRESHOLD = 500_000
+"""Imports make many objects and no garbage, so collecting among them is wasted. Workers reset it."""
 Refine = Annotated[bool, typer.Option("--refine", help="Follow each candidate up coherently.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Carry on with an interrupted run on files.")]
 
@@ -38,6 +41,7 @@ def run(
     if resume and out is None:
         raise InputError("--resume needs the folder of the interrupted run. Name it with --out.")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # or loading numpy starts threads that nothing uses
+    gc.set_threshold(_START_UP_THRESHOLD)
     from chirpline.runtime.display import show_result
     from chirpline.runtime.run import run_since
 

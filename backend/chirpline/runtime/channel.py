@@ -10,7 +10,7 @@ import msgpack
 from chirpline.runtime.wire import plain
 
 Note = dict[str, Any]
-_READ_BYTES = 1 << 18
+_READ_BYTES = 1 << 16
 
 
 class Channel:
@@ -62,6 +62,8 @@ class Channel:
             self.is_closed = not data
             self._unpacker.feed(data)
             notes += self._unpacker
+            if len(data) < _READ_BYTES:
+                break
         return notes
 
     def close(self) -> None:
@@ -69,9 +71,10 @@ class Channel:
         self.is_closed = True
 
 
-def wait_for(channels: list[Channel], timeout_s: float) -> None:
-    """Until one can be read."""
+def wait_for(channels: list[Channel], timeout_s: float) -> list[Channel]:
+    """Until any can be read, and return those."""
     poller = select.poll()
     for channel in channels:
         poller.register(channel, select.POLLIN)
-    poller.poll(timeout_s * 1000)
+    ready = dict(poller.poll(timeout_s * 1000))
+    return [channel for channel in channels if channel.fileno() in ready]

@@ -45,5 +45,6 @@ class Checkpoint:
 
     def save(self, progress: dict[str, Any]) -> None:
         if progress != self._saved:
-            write_json(self._path, {"version": VERSION, "progress": progress, "search": self._search})
+            contents = {"version": VERSION, "progress": progress, "search": self._search}
+            write_json(self._path, contents, compact=True)
             self._saved = progress

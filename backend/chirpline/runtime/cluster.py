@@ -20,6 +20,7 @@ _CONNECT_S = 10.0
 _EXCHANGE_PERIOD_S = 0.05
 _ROLL_CALL_PERIOD_S = 0.5
 _PING_PERIOD_S = 2.0
+_SILENT_LIMIT_S = 20.0
 _LEAVING_S = 3.0
 
 
@@ -119,6 +120,9 @@ class Cluster(Hosts):
                 self._remotes.pop(host).close()
                 self._workers = {name: info for name, info in self._workers.items() if name != host}
                 notes.append({"event": "host lost", "host": host, "why": f"the Dask worker {host} was lost"})
+        if self._client.status == "closed":  # it has tried to connect again, and given up
+            why = f"The Dask scheduler at {self._runtime.dask} was lost. Start it again."
+            notes.append({"event": "cluster lost", "why": why})
         return notes
 
     def _pins(self, unit: Unit) -> set[str]:
@@ -149,9 +153,10 @@ class Cluster(Hosts):
         if not self._fitting(unit):
             wanted = sorted(self._pins(unit))
             known = {resource for info in self._workers.values() for resource in info["resources"]}
+            hint = f" {suggestion(wanted[0], known)}" if known else ""
             raise InputError(
-                f"runtime.pin: no Dask worker has {' and '.join(wanted)}, for {', '.join(unit.stages)}. Start "
-                f"one with --resources {wanted[0]}=1. {suggestion(wanted[0], known) if known else ''}".strip()
+                f"runtime.pin: no Dask worker has {' and '.join(wanted)}, for {', '.join(unit.stages)}. "
+                f"Start one with --resources {wanted[0]}=1.{hint}"
             )
 
     def _own_address(self) -> str:
@@ -180,9 +185,16 @@ class Cluster(Hosts):
         self._threads[-1].start()
 
     def _keep_roll(self) -> None:
+        """Dask would wait five minutes for a frozen worker, so one whose heartbeats stop is left out."""
+        most_missed = min(_SILENT_LIMIT_S, self._runtime.hang_s) / _ROLL_CALL_PERIOD_S
+        beats: dict[str, tuple[float, int]] = {}
         while not self._has_ended.wait(_ROLL_CALL_PERIOD_S):
             with suppress(Exception):  # the last roll stands while Dask's scheduler does not answer
-                self._workers = roll_call(self._client)
+                roll, earlier, beats = roll_call(self._client), beats, {}
+                for host, info in roll.items():
+                    seen_s, missed = earlier.get(host, (0.0, 0))
+                    beats[host] = info["last_seen"], missed + 1 if info["last_seen"] == seen_s else 0
+                self._workers = {host: info for host, info in roll.items() if beats[host][1] <= most_missed}
 
     def _bridge(self, host: str, end: socket.socket) -> None:
         """Carry a launcher's channel over Dask's own connections, until either side is gone."""

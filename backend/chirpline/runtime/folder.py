@@ -4,13 +4,14 @@ import fcntl
 import json
 import os
 import sys
+import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from chirpline.core.errors import InputError
+from chirpline.core.errors import InputError, RunError
 from chirpline.telemetry.files import scratch_name
 from chirpline.telemetry.record import RECORD_FILE
 from chirpline.telemetry.snapshot import STATUS_FILE, TELEMETRY_FILE
@@ -24,6 +25,7 @@ _RESULTS = (
     CHECKPOINT_FILE, WRITTEN_FILE,
 )  # fmt: skip
 _LOCK_WAIT_S = 2.0
+_RESERVED_BYTES = 512 << 10
 
 
 def has_results(folder: Path) -> bool:
@@ -61,6 +63,24 @@ def claimed(folder: Path) -> Iterator[None]:
         yield
     finally:
         os.close(lock)
+
+
+@contextmanager
+def room_reserved(folder: Path) -> Iterator[None]:
+    """Hold some of the disk meanwhile, so that a run which fills it can still write its last accounts."""
+    try:
+        file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+    except OSError as error:
+        raise RunError(f"Cannot write to {folder}: {error.strerror}. Make room there.") from error
+    with file:
+        try:
+            os.pwrite(file.fileno(), os.urandom(_RESERVED_BYTES), 0)  # zeros might be compressed away
+        except OSError:
+            file.truncate(0)
+        try:
+            yield
+        finally:
+            file.truncate(0)  # at once, whoever has inherited it
 
 
 def _try_lock(file: int) -> bool:

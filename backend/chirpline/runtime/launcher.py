@@ -17,6 +17,8 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from importlib import import_module
+from typing import Any
 
 import psutil
 from threadpoolctl import threadpool_limits
@@ -37,6 +39,7 @@ from chirpline.runtime.worker import Job, Setting, Worker
 WATCH_PERIOD_S = 0.5
 STOPPED_LIMIT_S = 3.0
 _MOST_UNSENT_BYTES = 4 << 20
+_COLLECTION_THRESHOLD = 700
 _THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
 _WORKERS: dict[str, type[Worker]] = {
     "source": SourceWorker,
@@ -73,9 +76,11 @@ class Launcher:
                 self._obey(order)
             while not self._channel.is_closed and time.monotonic() - heard_s < lease_s:
                 heard = {} if self._channel.unsent_bytes > _MOST_UNSENT_BYTES else dict(self._children)
-                wait_for([self._channel, *(child.channel for child in heard.values())], WATCH_PERIOD_S / 2)
-                for worker in heard:
-                    self._relay(worker)
+                channels = [self._channel, *(child.channel for child in heard.values())]
+                ready = wait_for(channels, WATCH_PERIOD_S / 2)
+                for worker, child in heard.items():
+                    if child.channel in ready or child.channel.unsent_bytes:
+                        self._relay(worker)
                 for order in self._channel.receive():
                     if order["do"] == "quit":
                         return
@@ -207,8 +212,21 @@ def _prepare_process(threads: int) -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(threads)))
     if "numba" in sys.modules:
-        from numba.core.registry import cpu_target
-
-        cpu_target.target_context.refresh()  # loading the first cached kernel would take this long
+        _prepare_numba()
     threadpool_limits(threads)
     gc.freeze()  # or a collection would copy every page that the workers share
+    gc.set_threshold(_COLLECTION_THRESHOLD)  # a block caught in a cycle holds its slot until then
+
+
+def _prepare_numba() -> None:
+    """Fill the tables that numba needs before it loads the first cached kernel."""
+    from numba.core.registry import cpu_target
+
+    import_module("numpy.ma")  # numba does so when it first sees an array
+    linalg: Any = import_module("numba.np.linalg")
+    # Half of the time would go on importing scipy.linalg, only to learn that it is installed.
+    ensure_blas, linalg.ensure_blas = getattr(linalg, "ensure_blas", None), lambda: None
+    try:
+        cpu_target.target_context.refresh()
+    finally:
+        linalg.ensure_blas = ensure_blas

@@ -1,4 +1,4 @@
-"""The launcher on a Dask worker: a process of its own, which rebuilds the run from the deployment's tables."""
+"""The launcher on a Dask worker: a process of its own that rebuilds the run from the deployment's tables."""
 
 import logging
 import socket

@@ -92,7 +92,7 @@ def run_since(
         scheduler = Scheduler(layout, hosts, state, Totals(layout, hosts.network.transport, started_unix_s))
         stack.enter_context(_signals_to(scheduler.on_signal))
         keeper.update(scheduler.snapshot())
-        with hosts, _progress_shown(shown) as show:
+        with folder.room_reserved(path), hosts, _progress_shown(shown) as show:
             scheduler.run(lambda snapshot: show(keeper.update(snapshot)))
         snapshot = keeper.finish(scheduler)
     return _result(out_dir, state, "\n".join(scheduler.problems), snapshot)
@@ -108,7 +108,7 @@ class _Keeper:
     def update(self, snapshot: Snapshot) -> Snapshot:
         self._save_progress()
         self._write_record(False, _UNFINISHED)
-        write_json(self._progress.folder / STATUS_FILE, snapshot, durable=False)
+        write_json(self._progress.folder / STATUS_FILE, snapshot, durable=False, compact=True)
         return snapshot
 
     def finish(self, scheduler: Scheduler) -> Snapshot:

@@ -1,6 +1,7 @@
 """Starts the workers, replaces those that are lost, and ends the run. No data passes through it."""
 
 import logging
+import math
 import signal
 import time
 from collections.abc import Callable
@@ -16,7 +17,8 @@ from chirpline.runtime.worker import Job
 from chirpline.telemetry.snapshot import STATUS_PERIOD_S, RunState, Snapshot
 from chirpline.telemetry.totals import Totals
 
-_TICK_S = 0.05
+_TICK_S = 0.1
+_SAME_SIGNAL_S = 0.25
 _CLOSING_S = 5.0
 _HOMELESS_LIMIT_S = 60.0
 log = logging.getLogger("chirpline")
@@ -34,8 +36,9 @@ class Scheduler:
         self._faults = Faults(layout)
         self._bypassed: list[str] = []
         self._signals: list[int] = []
+        self._signalled_s = -math.inf
         self._drained_by: int | None = None
-        self._deadline_s = float("inf")
+        self._deadline_s = math.inf
         self._housed_s = self._active_s = time.monotonic()
         self.problems: list[str] = []
         """What makes the run incomplete, though it went on."""
@@ -43,7 +46,10 @@ class Scheduler:
         """What ended it."""
 
     def on_signal(self, number: int, frame: object) -> None:
-        self._signals.append(number)
+        """A wrapper such as `timeout` passes one signal on twice, which must not count as insisting."""
+        if time.monotonic() - self._signalled_s > _SAME_SIGNAL_S:
+            self._signalled_s = time.monotonic()
+            self._signals.append(number)
 
     def run(self, publish: Callable[[Snapshot], None]) -> None:
         published_s = 0.0
@@ -130,6 +136,8 @@ class Scheduler:
                 self._hear({"event": "lost", "id": member.id, "why": note["why"], "position": -1})
         elif note["event"] == "host refused":
             self.abort(InputError(note["why"]))
+        elif note["event"] == "cluster lost":
+            self.abort(RunError(note["why"] + self._resume_hint()))
         elif note["event"] == "warning":
             log.warning(note["text"])
         elif (found := self._crew.find(note["id"])) is not None:

@@ -11,11 +11,12 @@ def scratch_name(name: str) -> str:
     return f".{name}.part"
 
 
-def write_json(path: Path, value: Any, durable: bool = True) -> None:
+def write_json(path: Path, value: Any, durable: bool = True, compact: bool = False) -> None:
+    """`durable` outlasts a power cut. `compact` is several times quicker to write."""
     scratch = path.with_name(scratch_name(path.name))
     try:
         with scratch.open("w") as file:
-            file.write(json.dumps(_finite(value), indent=1 if durable else None, default=str) + "\n")
+            file.write(_text(value, None if compact else 1) + "\n")
             if durable:
                 file.flush()
                 os.fsync(file.fileno())
@@ -23,6 +24,13 @@ def write_json(path: Path, value: Any, durable: bool = True) -> None:
     except OSError as error:
         scratch.unlink(missing_ok=True)
         raise OSError(error.errno, error.strerror, str(path)) from error
+
+
+def _text(value: Any, indent: int | None) -> str:
+    try:
+        return json.dumps(value, indent=indent, default=str, allow_nan=False)
+    except (ValueError, TypeError):
+        return json.dumps(_finite(value), indent=indent, default=str)
 
 
 def _finite(value: Any) -> Any:
