@@ -5,6 +5,26 @@ import numpy as np
 from numba import njit
 
 
+def delay_table(spectra: np.ndarray, steering: np.ndarray, shapes: np.ndarray, halves: np.ndarray) -> np.ndarray:
+    """(entry, image) from `spectra` (baseline, number, image), each baseline's entries after the last's.
+
+    `steering` (span, freedom, number) has zero delay at its middle, and a baseline takes `halves` of its spans
+    on either side. `shapes` (entry, freedom) then gives the entries of each.
+    """
+    (span, freedom), images, middle = shapes.shape, spectra.shape[-1], len(steering) // 2
+    table, end = np.empty((2 * int(halves.sum()), span, images), np.float32), 0
+    for spectrum, half in zip(spectra, halves.tolist(), strict=True):
+        rows = steering[middle - half : middle + half].reshape(2 * half * freedom, -1)
+        out, end = table[end : end + 2 * half], end + 2 * half
+        if span == 1:
+            np.matmul(rows, spectrum, out[:, 0])
+        elif images == 1:
+            np.matmul((rows @ spectrum).reshape(-1, freedom), shapes.T, out[..., 0])
+        else:
+            np.matmul(shapes, (rows @ spectrum).reshape(-1, freedom, images), out)
+    return table.reshape(-1, images)
+
+
 @njit(cache=True, fastmath=True, nogil=True)
 def one_image(table: np.ndarray, baselines: np.ndarray, zeros: np.ndarray, pixels: np.ndarray) -> np.ndarray:
     """`baselines` (baseline, 3) are in table entries, `zeros` is where each has zero delay, plus a half for

@@ -1,32 +1,45 @@
-"""The slow mean and the noise of integrated data. Dumps are float32 (time, element, column).
+"""The slow mean and the noise of integrated data. Dumps are float32 (element, time, column).
 
 A column is a channel, or the real or imaginary part of one; `valid` is (time, column).
 """
 
+from typing import Any
+
 import numpy as np
 from numba import njit
 
-_TILE = 16
+from chirpline.kernels import _simd as simd
+from chirpline.kernels._simd import LANES, kernel
+
+
+@njit(cache=True, fastmath=True, nogil=True)
+def store(dumps: np.ndarray, out: np.ndarray, start: int) -> None:
+    """Copy (time, element, column) into `out`, from the time `start` on."""
+    times, elements, columns = dumps.shape
+    for element in range(elements):
+        for time in range(times):
+            source, target = dumps[time, element], out[element, start + time]
+            for column in range(columns):
+                target[column] = source[column]
 
 
 @njit(cache=True, fastmath=True, nogil=True)
 def mean_and_scatter(dumps: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean of an unmasked dump (element, column), and the summed squares about it (column)."""
-    times, elements, columns = dumps.shape
+    elements, times, columns = dumps.shape
     inverse_weight = np.float32(1) / np.maximum(valid.sum(axis=0), np.float32(1e-20))
     mean = np.empty((elements, columns), np.float32)
-    scatter = np.zeros(columns)
-    total = np.empty(columns)
+    scatter, total = np.zeros(columns), np.empty(columns)
     for element in range(elements):
         total[:] = 0
         for time in range(times):
             for column in range(columns):
-                total[column] += dumps[time, element, column]
+                total[column] += dumps[element, time, column]
         for column in range(columns):
             mean[element, column] = total[column] * inverse_weight[column]
         for time in range(times):
             for column in range(columns):
-                rest = np.float64(dumps[time, element, column] - valid[time, column] * mean[element, column])
+                rest = np.float64(dumps[element, time, column] - valid[time, column] * mean[element, column])
                 scatter[column] += rest * rest
     return mean, scatter
 
@@ -56,23 +69,37 @@ def median_of_present(values: np.ndarray, present: np.ndarray) -> np.ndarray:
     return median
 
 
-@njit(cache=True, fastmath=True, nogil=True)
+@kernel
 def normalise_and_turn(
-    dumps: np.ndarray, valid: np.ndarray, mean: np.ndarray, scale: np.ndarray, out: np.ndarray, start: int
+    dumps: Any, valid: Any, first: int, stop: int, mean: Any, scale: Any, out: Any, start: int
 ) -> None:
-    """out[element, column, start + time] = (dumps - valid * mean) * scale."""
-    times, elements, columns = dumps.shape
-    rest = np.empty((_TILE, columns), np.float32)
+    """out[element, column, start + time - first] = (dumps - valid * mean) * scale, from `first` to `stop`.
+
+    All arrays are contiguous.
+    """
+    elements, times, columns = dumps.shape
+    pitch, square = out.shape[2], np.empty(LANES * LANES, np.float32)
+    source, shares = simd.pointer(dumps, np.float32), simd.pointer(valid, np.float32)
+    means, scales = simd.pointer(mean, np.float32), simd.pointer(scale, np.float32)
+    target, staged = simd.pointer(out, np.float32), simd.pointer(square, np.float32)
+    tiled = columns if min(columns, stop - first) >= LANES else 0
     for element in range(elements):
-        for first in range(0, times, _TILE):
-            length = min(_TILE, times - first)
-            for time in range(length):
-                source, shares = dumps[first + time, element], valid[first + time]
-                for column in range(columns):
-                    rest[time, column] = (source[column] - shares[column] * mean[element, column]) * scale[
-                        column
-                    ]
-            for column in range(columns):
-                target = out[element, column, start + first : start + first + length]
-                for time in range(length):
-                    target[time] = rest[time, column]
+        # The last tile either way overlaps the one before, so that every tile is whole.
+        for left in range(0, tiled, LANES):
+            column = min(left, columns - LANES)
+            level, gain = simd.load(means, element * columns + column, LANES), simd.load(scales, column, LANES)
+            for top in range(first, stop, LANES):
+                time = min(top, stop - LANES)
+                to = (element * columns + column) * pitch + start + time - first
+                for row in range(LANES):
+                    at = (time + row) * columns + column
+                    dump = simd.load(source, element * times * columns + at, LANES)
+                    simd.store(staged, row * LANES, (dump - simd.load(shares, at, LANES) * level) * gain)
+                    simd.prefetch(source, (element + 1) * times * columns + left * times + (time + row) * LANES)
+                    simd.prefetch(target, to + (LANES + row) * pitch + LANES - 1)
+                simd.transpose(staged, 0, LANES, target, to, pitch)
+        for column in range(tiled, columns):
+            for time in range(first, stop):
+                rest = dumps[element, time, column] - valid[time, column] * mean[element, column]
+                out[element, column, start + time - first] = rest * scale[column]
+    square[0] = 0  # numba would otherwise free it after its last mention

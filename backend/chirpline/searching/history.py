@@ -38,13 +38,20 @@ class Window:
 
 
 class _Segment:
-    def __init__(self, samples: int, elements: int, columns: int) -> None:
-        self.dumps = np.zeros((samples, elements, columns), np.float32)
-        self.valid = np.zeros((samples, columns), np.float32)
+    """`dumps` (element, time, column) may come with anything in it."""
+
+    def __init__(self, dumps: np.ndarray) -> None:
+        self.dumps, self.valid, self._filled = dumps, np.zeros(dumps.shape[1:], np.float32), 0
+
+    def fill(self, span: slice, dumps: np.ndarray, shares: np.ndarray) -> None:
+        self.dumps[:, self._filled : span.start] = 0
+        levels.store(dumps, self.dumps, span.start)
+        self.valid[span], self._filled = shares, span.stop
 
     @cached_property
     def statistics(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The mean (element, column), then the variance and weight (column). Read it only once it is whole."""
+        self.dumps[:, self._filled :] = 0
         mean, scatter = levels.mean_and_scatter(self.dumps, self.valid)
         weight, dumps = self.valid.sum(axis=0), np.count_nonzero(self.valid, axis=0)
         freedom = np.maximum(dumps - 1, 1) * len(mean)
@@ -62,6 +69,9 @@ class History:
         self._segments: dict[int, _Segment] = {}
         self._levels: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         self._shape = (0, 0, 0)
+        # Fresh memory costs more to fault in than to fill, so segments and the window are used again.
+        self._spare: list[np.ndarray] = []
+        self._window_memory = np.empty(0, np.float32)
         self.end = 0
         """The first dump that has not come yet."""
 
@@ -75,12 +85,14 @@ class History:
         parts = 2 if np.iscomplexobj(block.data) else 1
         self._shape = elements, channels, parts
         dumps = np.ascontiguousarray(block.data, np.complex64 if parts == 2 else np.float32).view(np.float32)
+        dumps.flags.writeable = False  # one type for the kernel, whether or not that made a copy
         shares = np.broadcast_to(block.valid.mean(axis=1, dtype=np.float32), (block.samples, channels))
         for index, inside, there in self._pieces(block.first_sample, block.end_sample):
             if index not in self._segments:
-                self._segments[index] = _Segment(self._length, elements, channels * parts)
-            self._segments[index].dumps[inside] = dumps[there]
-            self._segments[index].valid[inside] = np.repeat(shares[there], parts, axis=1)
+                shape = elements, self._length, channels * parts
+                memory = self._spare.pop() if self._spare else np.empty(shape, np.float32)
+                self._segments[index] = _Segment(memory)
+            self._segments[index].fill(inside, dumps[there], np.repeat(shares[there], parts, axis=1))
         self.end = block.end_sample
 
     def next_held(self, sample: int) -> int:
@@ -90,23 +102,30 @@ class History:
 
     def forget_before(self, sample: int) -> None:
         """Drop what no window from `sample` on can need."""
-        for held in (self._segments, self._levels):
-            for index in [index for index in held if index < sample // self._length - self._reach]:
-                del held[index]
+        oldest = sample // self._length - self._reach
+        self._spare += [self._segments.pop(index).dumps for index in list(self._segments) if index < oldest]
+        self._levels = {index: found for index, found in self._levels.items() if index >= oldest}
 
     def window(self, start: int, end: int) -> Window:
+        """The next call overwrites its data."""
         elements, channels, parts = self._shape
-        data = np.zeros((elements, channels * parts, end - start), np.float32)
+        if self._window_memory.size < (size := elements * channels * parts * (end - start)):
+            self._window_memory = np.empty(size, np.float32)
+        data = self._window_memory[:size].reshape(elements, channels * parts, end - start)
         valid = np.zeros((channels, end - start), np.float32)
         steady, weight = np.zeros(data.shape[:2], np.float32), np.zeros(channels * parts, np.float32)
         for index, inside, there in self._pieces(start, end):
-            if (segment := self._segments.get(index)) is not None:
-                mean, scale = self._levels_of(index)
-                shares = segment.valid[inside]
-                levels.normalise_and_turn(segment.dumps[inside], shares, mean, scale, data, there.start)
-                valid[:, there] = (shares * (scale > 0))[:, ::parts].T
-                steady += mean * (scale * shares.sum(axis=0))
-                weight += shares.sum(axis=0)
+            if (segment := self._segments.get(index)) is None:
+                data[..., there] = 0
+                continue
+            mean, scale = self._levels_of(index)
+            levels.normalise_and_turn(
+                segment.dumps, segment.valid, inside.start, inside.stop, mean, scale, data, there.start
+            )
+            shares = segment.valid[inside]
+            valid[:, there] = (shares * (scale > 0))[:, ::parts].T
+            steady += mean * (scale * shares.sum(axis=0))
+            weight += shares.sum(axis=0)
         steady /= np.maximum(weight, 1e-20)
         return Window(data.reshape(*self._shape, -1), valid, start, steady.reshape(self._shape))
 

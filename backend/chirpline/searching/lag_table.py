@@ -8,27 +8,34 @@ import numpy as np
 from chirpline.kernels import lags
 
 _ENTRIES_PER_TURN = 16  # taking the nearest entry then costs 0.6% of the S/N
+_SPAN_ENTRIES = (32, 64, 128, 256)
 
 
 class LagTable:
     """Images spectra of visibilities, for sources whose delay stays within `reaches_s` on each baseline.
 
     Each baseline gets only the entries that it can reach, so a short one costs less than a long one.
+    A span of neighbouring entries has few degrees of freedom, since the band is narrower than its carrier. So
+    with many frequencies it is cheaper to find those few first, and the span's entries from them.
     """
 
     def __init__(self, frequencies_hz: np.ndarray, reaches_s: np.ndarray, oversampling: float = 1.0) -> None:
         self._frequencies_hz = frequencies_hz
         self._step_s = 1 / (_ENTRIES_PER_TURN * oversampling * frequencies_hz.max())
-        self._halves = np.ceil(reaches_s / self._step_s).astype(np.int64) + 2
-        self._ends = np.cumsum(2 * self._halves + 1)
+        halves = np.ceil(reaches_s / self._step_s).astype(np.int64) + 2
+        self._span = min((1, *_SPAN_ENTRIES), key=lambda span: self._table_operations(halves, span))
+        self._halves = -(-halves // self._span) * self._span
+        self._ends = np.cumsum(2 * self._halves)
         self.entries = int(self._ends[-1])
+        self._operations = self._table_operations(halves, self._span)
 
     def operations(self, pixels: int) -> float:
         """For one image."""
-        return self.entries * len(self._frequencies_hz) + pixels * len(self._halves)
+        return self._operations + pixels * len(self._halves)
 
     def memory_bytes(self, images: int) -> int:
-        return 4 * self.entries * images + 48 * int(self._halves.max()) * len(self._frequencies_hz)
+        rows = int(self._halves.max()) // self._span * self._freedom(self._span)
+        return 4 * self.entries * images + 48 * rows * len(self._frequencies_hz)
 
     def image(self, spectra: np.ndarray, baselines_s: np.ndarray, pixels: np.ndarray) -> np.ndarray:
         """The sum over baselines and frequencies of Re(V exp(-2 pi j nu tau)) at each pixel.
@@ -43,23 +50,35 @@ class LagTable:
         """The peak and its pixel for each of many spectra (baseline, frequency, part, image)."""
         return lags.brightest_pixels(self._table(spectra), *self._geometry(baselines_s), pixels)
 
+    def _freedom(self, span: int) -> int:
+        """How many real numbers give a span's entries to better than a part in a thousand."""
+        if span == 1:
+            return 1
+        return 2 * math.ceil(1.1 * np.ptp(self._frequencies_hz) * span * self._step_s + 3.5)
+
+    def _table_operations(self, halves: np.ndarray, span: int) -> float:
+        spans, freedom = 2 * int((-(-halves // span)).sum()), self._freedom(span)
+        return spans * freedom * (len(self._frequencies_hz) + (span > 1) * span / 2)
+
+    def _phasors(self, entries: np.ndarray) -> np.ndarray:
+        turns = np.outer(entries * self._step_s, self._frequencies_hz)
+        return np.exp(1j * (math.tau * (turns - np.rint(turns))).astype(np.float32))
+
     @cached_property
-    def _steering(self) -> np.ndarray:
-        """(delay, frequency and part), shared by all baselines."""
+    def _factors(self) -> tuple[np.ndarray, np.ndarray]:
+        """(span, freedom, frequency and part), shared by all baselines; then (entry of a span, freedom)."""
         half = int(self._halves.max())
-        turns = np.outer(np.arange(-half, half + 1) * self._step_s, self._frequencies_hz)
-        angles = (math.tau * (turns - np.rint(turns))).astype(np.float32)
-        return np.stack([np.cos(angles), np.sin(angles)], axis=-1).reshape(len(angles), -1)
+        starts = self._phasors(np.arange(-half, half, self._span))
+        if self._span == 1:
+            return starts.view(np.float32)[:, None], np.ones((1, 1), np.float32)
+        within = self._phasors(np.arange(self._span)).view(np.float32)
+        shapes = np.linalg.svd(within, full_matrices=False)[0][:, : self._freedom(self._span)]
+        steering = starts[:, None] * (shapes.T @ within).view(np.complex64)
+        return steering.view(np.float32), np.ascontiguousarray(shapes)
 
     def _table(self, spectra: np.ndarray) -> np.ndarray:
         spectra = np.asarray(spectra, np.float32).reshape(len(spectra), -1, spectra.shape[-1])
-        table = np.empty((self.entries, spectra.shape[-1]), np.float32)
-        middle = len(self._steering) // 2
-        for spectrum, half, end in zip(spectra, self._halves.tolist(), self._ends.tolist(), strict=True):
-            np.matmul(
-                self._steering[middle - half : middle + half + 1], spectrum, table[end - 2 * half - 1 : end]
-            )
-        return table
+        return lags.delay_table(spectra, *self._factors, self._halves // self._span)
 
     def _geometry(self, baselines_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return baselines_s / self._step_s, self._ends - self._halves - 0.5
+        return baselines_s / self._step_s, self._ends - self._halves + 0.5

@@ -31,7 +31,7 @@ class Search(TreeSearch):
         widest = min(self._widest_flat_facet(), math.isqrt(_LARGEST_FACET_BYTES // pixel_bytes))
         sizes = [size for size in FACET_SIZES if size <= widest] or [max(widest - 1, 0) | 1]
         self._across = min(sizes, key=self._operations)
-        self._imager = FacetImager(self._across)
+        self._imager, self._image_memory = FacetImager(self._across), np.empty(0, np.float32)
         memory_bytes = min(self._across**2, self.pixels) * pixel_bytes + 200 * self.pixels
         return 2 * len(self.view.lengths_s), self._operations(self._across), memory_bytes
 
@@ -40,8 +40,12 @@ class Search(TreeSearch):
     ) -> Iterator[tuple[list[int], np.ndarray]]:
         baselines_s, size = self.view.baselines_s, self.view.field.size
         most = max(len(numbers) for numbers, _, _ in self._facets)
-        # Times after `stops` are masked, and stay zero for every facet.
-        images = np.zeros((most, len(starts), -(-dumps.shape[-1] // 16) * 16), np.float32)
+        # An odd number of cache lines to a pixel keeps the pixels out of each other's cache sets.
+        shape = most, len(starts) | 1, (-(-dumps.shape[-1] // 16) | 1) * 16
+        if self._image_memory.size < math.prod(shape):
+            self._image_memory = np.empty(math.prod(shape), np.float32)
+        images = self._image_memory[: math.prod(shape)].reshape(shape)[:, : len(starts)]
+        images[..., stops.max() :] = 0  # these times are masked, and no facet writes them
         for numbers, centre, pixels in self._facets:
             towards = sky.with_depth(centre * size)
             slopes = -towards[:2] / max(1 + towards[2], math.sqrt(1 - self.view.field.radius**2))
