@@ -78,6 +78,14 @@ def test_a_faint_burst_is_not_taken_for_its_bright_neighbour(apart_s):
         assert_measured(refined, pulse)
 
 
+@pytest.mark.parametrize("apart_s", [0.004, 0.012])
+def test_a_faint_neighbour_is_not_taken_for_noise(apart_s):
+    following = Following(small_scene({"snr": 120.0}, {"snr": 18.0, "time_s": 0.12 + apart_s}))
+    (refined,) = following.refine(following.as_tree(following.truth[0]))
+    assert refined.columns["refined_status"] == "confirmed"
+    assert refined.columns["refined_snr"] == pytest.approx(120, rel=0.1)
+
+
 def test_the_calibration_is_taken_out(usual):
     following = Following(usual)
     random = np.random.default_rng(1)

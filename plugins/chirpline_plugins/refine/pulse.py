@@ -95,8 +95,8 @@ def search(spectrum: Spectrum, region: Region) -> Track:
 def fit(spectrum: Spectrum, guess: Track) -> Fit:
     """Least squares, with a free baseline in each row. The errors allow for the pulse's own noise."""
     lags_s = spectrum.lags_s(guess.time_s, guess.dm)
-    others, neighbours_s = _neighbours(spectrum, lags_s, guess.width_s)
-    quiet = ~others & (abs(lags_s) > ON_WIDTHS * guess.width_s)
+    others, wings, neighbours_s = _neighbours(spectrum, lags_s, guess.width_s)
+    quiet = ~others & ~wings & (abs(lags_s) > ON_WIDTHS * guess.width_s)
     excess, weights = spectrum.excess(quiet)
     if (weights * gaussian(lags_s, guess.width_s)).sum() < 1:
         raise UnmeasurableError("its voltages are gone or masked")
@@ -182,19 +182,24 @@ def _matched(sums: np.ndarray, totals: np.ndarray, width_bins: float) -> np.ndar
     return ndimage.correlate1d(sums, shape, mode="constant") / np.sqrt(np.maximum(variance, 1e-9))
 
 
-def _neighbours(spectrum: Spectrum, lags_s: np.ndarray, width_s: float) -> tuple[np.ndarray, np.ndarray]:
-    """The cells and the lags of other pulses, which must not count as this one or as its baseline."""
+def _neighbours(spectrum: Spectrum, lags_s: np.ndarray, width_s: float) -> tuple[np.ndarray, ...]:
+    """What is not noise: the cells of other pulses, those of this one's wings or tail, and the others' lags."""
     excess, weights = spectrum.excess()
     steps = np.rint(lags_s / spectrum.bin_s).astype(int)
     places, width_bins = steps - steps.min(), width_s / spectrum.bin_s
     sums, totals = (np.bincount(places.ravel(), cells.ravel()) for cells in (excess * weights, weights))
     snr, profile_s = _matched(sums, totals, width_bins), (np.arange(len(sums)) + steps.min()) * spectrum.bin_s
-    own = abs(profile_s) <= width_s
+    own, core = abs(profile_s) <= width_s, abs(profile_s) <= max(width_s / 2, spectrum.bin_s)
+
+    def apart_from_core(least_snr: float) -> np.ndarray:
+        peaks, _ = ndimage.label(snr > least_snr)
+        return (peaks > 0) & ~np.isin(peaks, peaks[core])
+
     # Between two bright pulses the S/N need not fall to the noise, only well below the fainter one's.
-    peaks, _ = ndimage.label(snr > max(_NEIGHBOUR_SIGMAS, 0.2 * snr[own].max(initial=0)))
-    others = (peaks > 0) & ~np.isin(peaks, peaks[abs(profile_s) <= max(width_s / 2, spectrum.bin_s)])
+    others = apart_from_core(max(_NEIGHBOUR_SIGMAS, 0.2 * snr[own].max(initial=0)))
+    others |= apart_from_core(_NEIGHBOUR_SIGMAS)
     others = ndimage.maximum_filter1d(others, 2 * math.ceil(width_bins) + 1) & ~own
-    return others[places], profile_s[others]
+    return others[places], (snr > _NEIGHBOUR_SIGMAS)[places], profile_s[others]
 
 
 def _measured_weights(

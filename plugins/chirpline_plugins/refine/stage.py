@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator
 from dataclasses import replace
+from importlib import import_module
 from typing import TYPE_CHECKING, ClassVar
 
 from pydantic import Field
@@ -55,6 +56,8 @@ class Refine(Stage):
         return stream
 
     def process(self, block: Findings) -> Iterator[Findings]:
+        # Empty findings come early, so scipy loads while the search is still at work.
+        import_module("chirpline_plugins.refine.follow_up")
         pulses = [candidate for candidate in block.candidates if candidate.rejected is None]
         # The brightest go first, while a live run still holds their voltages.
         done = {id(candidate): self._refined(candidate) for candidate in self._ration.grant(pulses)}

@@ -26,13 +26,6 @@ def power_of_two(most: float) -> int:
     return 1 << max(0, int(most).bit_length() - 1)
 
 
-def as_complex(data: np.ndarray) -> np.ndarray:
-    """(antenna, channel, polarisation, time) from a block's int8."""
-    pairs = np.ascontiguousarray(data).view(np.int16)[..., 0]
-    ordered = np.ascontiguousarray(pairs.transpose(0, 2, 3, 1))
-    return ordered.view(np.int8).astype(np.float32).view(np.complex64)
-
-
 class Voltages:
     """Surveys a span once. Per-channel arrays are (antenna, fine channel, polarisation)."""
 
@@ -44,6 +37,7 @@ class Voltages:
         excise: bool,
     ) -> None:
         self.stream, self._read = stream, read
+        self._buffer = np.empty(0, np.float32)
         first, end = self.samples_within(*span_s)
         most = min(_FINE_CHANNELS / stream.band.channels, (end - first) / _SEGMENTS / _SEGMENT_SPECTRA)
         self.split = power_of_two(most)
@@ -74,9 +68,12 @@ class Voltages:
         return max(first, 0), end if stream.samples is None else min(end, stream.samples)
 
     def read(self, first: int, samples: int) -> tuple[np.ndarray, np.ndarray]:
-        """Complex (antenna, channel, polarisation, time), and the valid share of live inputs at each time."""
+        """Complex (antenna, channel, polarisation, time), and the valid share of live inputs at each time.
+
+        The next read overwrites the voltages.
+        """
         block = self._read(first, samples)
-        voltages, valid = as_complex(block.data), block.valid
+        voltages, valid = self._as_complex(block.data), block.valid
         share = np.ones(samples, np.float32)
         if not valid.all():
             share *= (valid if len(valid) == 1 else valid[self.live]).mean(
@@ -86,6 +83,16 @@ class Voltages:
             voltages[..., bursts] = 0
             share[bursts] = 0
         return voltages, share
+
+    def _as_complex(self, data: np.ndarray) -> np.ndarray:
+        """One buffer serves every read: mapping fresh pages would cost more than the conversion."""
+        pairs = np.ascontiguousarray(data).view(np.int16)[..., 0]
+        parts = np.ascontiguousarray(pairs.transpose(0, 2, 3, 1)).view(np.int8)
+        if self._buffer.size < parts.size:
+            self._buffer = np.empty(parts.size, np.float32)
+        values = self._buffer[: parts.size].reshape(parts.shape)
+        values[...] = parts
+        return values.view(np.complex64)
 
     def _survey(self, first: int, end: int) -> tuple[np.ndarray, float]:
         """Noise power and its relative error. A pulse is in a channel too briefly to move the median."""
@@ -101,7 +108,7 @@ class Voltages:
 
     def _segment_level(self, block: Block) -> np.ndarray:
         """NaN where too little is valid."""
-        power = _power_spectrum(as_complex(block.data), self.split, tapered=True)
+        power = _power_spectrum(self._as_complex(block.data), self.split, tapered=True)
         share = block.valid.mean(axis=(1, 4))
         share = np.repeat(share, self.split, axis=1) if share.shape[1] > 1 else share
         return power / np.where(share > 0.5, share, np.nan)
