@@ -20,6 +20,13 @@ pytestmark = pytest.mark.skipif(
 )
 MARKUP = "<img src=x id=forged>"
 PATIENCE_MS = 120_000
+# Rates pass in seconds, so the page notes them itself.
+NOTE_RATES = """() => {
+  const graph = document.getElementById("graph");
+  window.rates = [];
+  const note = () => rates.push(graph.querySelector(".rate").textContent);
+  new MutationObserver(note).observe(graph, { childList: true });
+}"""
 
 
 @pytest.fixture
@@ -51,12 +58,12 @@ def test_rates_change_and_a_candidate_appears_with_nothing_loaded_from_outside(t
             assert run.stderr.readline() == f"Monitor: {url}\n"
             page.goto(url)
             expect(page.locator("#candidates")).to_have_text("None yet.")
-            expect(rate := page.locator("#graph .rate").first).to_have_text("0 B/s")
+            expect(page.locator("#graph .rate").first).to_have_text("0 B/s")
             expect(page.locator("#verdict")).to_have_text("Starting")
+            page.evaluate(NOTE_RATES)
 
             path = write_scene(tmp_path / "sent", sent)
             simulate(path, send=Protocol.ZMQ, to=tables["source"]["listen"], speed=0.5)
-            expect(rate).to_contain_text("MB/s")
             expect(cells := page.locator("#candidates tbody tr").first.locator("td")).to_have_count(8)
             method, utc, time_s, snr, dm, *_ = cells.all_inner_texts()
             assert (method, utc) == ("fourier-tree", "03-01 00:00:00")
@@ -65,6 +72,7 @@ def test_rates_change_and_a_candidate_appears_with_nothing_loaded_from_outside(t
             expect(plot := page.locator("#plot")).to_be_visible()
             expect(plot).not_to_have_js_property("naturalWidth", 0)
 
+            assert any(rate.endswith("MB/s") for rate in page.evaluate("rates"))
             expect(page.locator("#antennas .tile b")).to_have_text(names)
             expect(page.locator("#bandpass polyline")).to_have_count(len(names) + 1)
             expect(page.locator("#chart-searched polyline")).to_have_count(1)

@@ -27,7 +27,7 @@ HOSTILE = 'a"} 1\nchirpline_forged{b="\\'
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     with watched(tmp_path_factory.mktemp("served"), toy(search={"methods": METHODS})) as run:
-        run.wait_for(lambda status: all(status["methods"][name]["candidates"] for name in METHODS))
+        run.wait_for(lambda status: all(searched(status, name) for name in METHODS))
         yield run
 
 

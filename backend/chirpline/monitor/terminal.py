@@ -46,8 +46,9 @@ def render(view: View) -> RenderableType:
     found = rates["bottleneck"]
     bottleneck = f"{found['stage']} ({found['text']})" if found else "none, as no stage has work"
     summary = (
-        f"{snapshot['telescope'] or 'Run'}: {snapshot['sky_s']:.1f} s of sky "
-        f"in {snapshot['elapsed_s']:.0f} s, {snapshot['restarts']} restarts, {_short(rates['memory_bytes'])}B of memory"
+        f"{snapshot['telescope'] or 'Run'}: "
+        f"{snapshot['sky_s']:.1f} s of sky in {snapshot['elapsed_s']:.0f} s, "
+        f"{snapshot['restarts']} restarts, {_short(rates['memory_bytes'])}B of memory"
     )
     parts += [_plain(f"Bottleneck: {bottleneck}", "bold"), _plain(summary)]
     if counters := snapshot["stages"].get("source", {"counters": {}})["counters"]:

@@ -55,10 +55,10 @@ def judge_absence(waited_s: float, fault: str) -> Verdict:
 
 def _dropping(snapshot: Snapshot, rates: Rates) -> list[str]:
     """A method's own count waits until it searches again, so the stages' drops tell sooner."""
-    owners = {
-        snapshot["stages"][name]["method"] for name, own in rates["stages"].items() if own["drops_per_s"]
-    }
-    is_shared = "" in owners or rates["source_counters_per_s"].get("blocks_overrun")
+    stages = [stage for name, stage in snapshot["stages"].items() if rates["stages"][name]["drops_per_s"]]
+    owners = {stage["method"] for stage in stages}
+    is_overrun = rates["source_counters_per_s"].get("blocks_overrun")
+    is_shared = is_overrun or any(stage["role"] in ("source", "conditioning") for stage in stages)
     return [
         name for name, own in rates["methods"].items() if is_shared or name in owners or own["dropped_per_s"]
     ]
