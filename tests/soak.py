@@ -8,6 +8,7 @@ import argparse
 import csv
 import json
 import random
+import signal
 import statistics
 import subprocess
 import sys
@@ -24,13 +25,17 @@ from scenes import scene, write_scene
 
 CHIRPLINE = Path(sys.executable).with_name("chirpline")
 METHODS = ["fourier-tree", "chirpolator"]
-CENTRE_MHZ, BANDWIDTH_MHZ = 200.0, 0.5
-PULSE_EVERY_S, KILL_EVERY_S = 3.0, 12.0
+CENTRE_MHZ, BANDWIDTH_MHZ = 125.0, 0.125
+PULSE_EVERY_S, KILL_EVERY_S = 3.0, 8.0
 MATCH_S = 0.02
-KILLING = (0.1, 0.7)
-"""The part of the run in which workers are killed. A leak in a worker can show only after it."""
-EARLY, LATE = (0.2, 0.4), (0.85, 0.98)
+KILLING = (0.25, 0.6)
+"""The part of the run in which workers are killed."""
+BEFORE, AFTER, END = (0.19, 0.25), (0.7, 0.76), (0.94, 1.0)
+"""Where memory is read. A leak by restarts shows from BEFORE to END, a worker's from AFTER to END."""
+SETTINGS = ["runtime.workers=1", "runtime.block_samples=32768", "sinks.plots.max_per_s=0.05"]
+"""They keep the run light: most of its cost is for each block and each plot."""
 MOST_GROWTH = 0.05
+TOTAL = "all processes"
 
 
 def simulated_scene(duration_s, draw):
@@ -55,7 +60,7 @@ def sweep_s(dm):
 
 
 def observe(folder, tables, draw):
-    """Run the pipeline against a sender. Return its exit status, the kills, and its memory as it went."""
+    """Run the pipeline against a sender. Return their exit statuses, the kills, and the memory's course."""
     address, duration_s = f"127.0.0.1:{free_port()}", tables["source"]["duration_s"]
     send = [CHIRPLINE, "simulate", write_scene(folder, tables), "--send", "vdif-udp", "--to", address]
     subprocess.run([*send, "--prepare", "--out", folder / "live"], check=True, stdout=subprocess.DEVNULL)
@@ -69,48 +74,80 @@ def observe(folder, tables, draw):
 
         # The sender may fall behind the clock, so the run ends when told to and not after a set time.
         deployment = folder / "live" / "deployment.toml"
-        options = "--out", folder / "run", "--monitor", "0", "--set", f"source.duration_s={10 * duration_s}"
-        run = start("run", CHIRPLINE, "run", deployment, *options)
+        settings = (f"--set={setting}" for setting in (*SETTINGS, f"source.duration_s={10 * duration_s}"))
+        run = start("run", CHIRPLINE, "run", deployment, "--out", folder / "run", "--monitor", "0", *settings)
         wait_until_bound(address, run)
         sender = start("sender", *send, "--loss", "0.001", "--reorder", "0.001", "--duplicates", "0.001")
         kills, memory = torment(run, sender, folder / "run", duration_s, draw)
         run.terminate()
-        return run.wait(120) or sender.poll(), kills, memory
+        with suppress(subprocess.TimeoutExpired):
+            run.wait(120)
+        return (run.poll(), sender.poll()), kills, memory
 
 
 def torment(run, sender, out, duration_s, draw):
     kills, memory, next_kill_s = Counter(), [], KILLING[0] * duration_s
-    while sender.poll() is None and run.poll() is None:
+    victims, heard = [], (-1.0, time.monotonic())
+    while sender.poll() is None and run.poll() is None and time.monotonic() < heard[1] + 120:
         time.sleep(1)
         status = json.loads((out / "status.json").read_text())
-        with suppress(psutil.Error):
+        sky_s, part = status["sky_s"], status["sky_s"] / duration_s
+        heard = heard if sky_s == heard[0] else (sky_s, time.monotonic())
+        # Reversed, so that a process goes by the name of its first stage.
+        names = {
+            w["pid"]: name for name, stage in reversed(status["stages"].items()) for w in stage["workers"]
+        }
+        with suppress(psutil.Error, FileNotFoundError, ProcessLookupError):
             scheduler = psutil.Process(run.pid)
-            family = {process.pid: process for process in scheduler.children(recursive=True)}
-            sizes = [process.memory_full_info().pss for process in (scheduler, *family.values())]
-            memory.append((status["sky_s"] / duration_s, sum(sizes), scheduler.memory_info().rss))
-            # Reversed, so that a process goes by the name of its first stage.
-            stages = reversed(status["stages"].items())
-            workers = {
-                w["pid"]: name for name, stage in stages for w in stage["workers"] if w["pid"] in family
-            }
-            if workers and next_kill_s <= status["sky_s"] < KILLING[1] * duration_s:
-                pid = draw.choice(list(workers))
-                family[pid].kill()
-                kills[workers[pid]] += 1
-                print(f"{status['sky_s']:7.1f} s: killed {workers[pid]}", flush=True)
-                next_kill_s = status["sky_s"] + draw.expovariate(1 / KILL_EVERY_S)
+            family = scheduler.children(recursive=True)
+            workers = {names[process.pid]: process for process in family if process.pid in names}
+            if any(start <= part <= end for start, end in (BEFORE, AFTER, END)):
+                memory.append((part, measure(scheduler, family, workers)))
+            if workers and next_kill_s <= sky_s < KILLING[1] * duration_s:
+                # In shuffled rounds, so that every kind of worker has its turn.
+                victims = victims or draw.sample(sorted(workers), len(workers))
+                if (name := victims.pop()) in workers:
+                    workers[name].kill()
+                    kills[name] += 1
+                    print(f"{sky_s:7.1f} s: killed {name}", flush=True)
+                next_kill_s = sky_s + draw.expovariate(1 / KILL_EVERY_S)
     return kills, memory
 
 
+def measure(scheduler, family, workers):
+    """In MB: the heaps and rings of all processes, with each page counted once, and the heap of each.
+
+    Mapped libraries are left out, since the run's share of them depends on what else the machine is running.
+    """
+    others = {f"process {process.pid}": process for process in family if process not in workers.values()}
+    sizes = {TOTAL: 0.0}
+    for name, process in ({"scheduler": scheduler} | workers | others).items():
+        lines = Path(f"/proc/{process.pid}/smaps_rollup").read_text().splitlines()[1:]
+        own = {key: int(kib) * 1024e-6 for key, kib, _ in map(str.split, lines)}
+        sizes[name] = own["Anonymous:"]
+        sizes[TOTAL] += own["Pss_Anon:"] + own["Pss_Shmem:"]
+    return sizes
+
+
 def check_memory(memory):
-    for column, name in ((1, "all processes"), (2, "the scheduler")):
-        parts = [[row[column] for row in memory if start <= row[0] <= end] for start, end in (EARLY, LATE)]
-        if not all(parts):
-            yield False, f"memory of {name}: the run ended too soon to tell"
-            continue
-        early, late = (statistics.median(part) / 1e6 for part in parts)
-        text = f"memory of {name}: {early:.1f} MB early, {late:.1f} MB late ({late / early - 1:+.1%})"
-        yield late <= early * (1 + MOST_GROWTH), text
+    parts = [[sizes for part, sizes in memory if start <= part <= end] for start, end in (BEFORE, AFTER, END)]
+    if not all(parts):
+        yield False, "memory: the run ended too soon to tell"
+        return
+    before, after, end = (
+        {name: statistics.median(sizes[name] for sizes in part if name in sizes) for name in part[-1]}
+        for part in parts
+    )
+    most_grown = max(end.keys() & after.keys() - {TOTAL}, key=lambda name: end[name] / after[name])
+    for name, earlier, when in [
+        (TOTAL, before, "before the kills"),
+        (TOTAL, after, "after the kills"),
+        ("scheduler", before, "before the kills"),
+        (most_grown, after, "after the kills (no process grew more)"),
+    ]:
+        growth = end[name] / earlier[name] - 1
+        text = f"{earlier[name]:.1f} MB {when}, {end[name]:.1f} MB at the end ({growth:+.1%})"
+        yield growth <= MOST_GROWTH, f"memory of {name}: {text}"
 
 
 def check_samples(method, telemetry, gaps):
@@ -129,17 +166,19 @@ def check_samples(method, telemetry, gaps):
 
 def check_pulses(method, pulses, rows, gaps):
     times_s = [float(row["time_s"]) for row in rows if row["method"] == method]
-    clear, missed, doubled = 0, [], []
+    clear, found_anywhere, missed, doubled = 0, 0, [], []
     for pulse in pulses:
         start_s, end_s = pulse["time_s"] - MATCH_S, pulse["time_s"] + sweep_s(pulse["dm"]) + MATCH_S
         is_clear = not any(gap["start_s"] < end_s and start_s < gap["end_s"] for gap in gaps)
         found = sum(abs(time_s - pulse["time_s"]) <= MATCH_S for time_s in times_s)
         clear += is_clear
+        found_anywhere += found > 0
         missed += [round(pulse["time_s"], 3)] * (is_clear and not found)
         doubled += [round(pulse["time_s"], 3)] * (found > 1)
     others = sum(all(abs(time_s - pulse["time_s"]) > MATCH_S for pulse in pulses) for time_s in times_s)
-    yield clear > len(pulses) / 2, f"{method}: {clear} of {len(pulses)} pulses lie outside the gaps"
-    text = f"{clear - len(missed)} of them found; missed at {missed}, doubled at {doubled}"
+    text = f"{found_anywhere} of {len(pulses)} pulses found; {clear} lie outside the gaps"
+    yield clear > len(pulses) / 2, f"{method}: {text}"
+    text = f"{clear - len(missed)} of those found; missed at {missed}, doubled at {doubled}"
     yield not missed and not doubled, f"{method}: {text}; {others} other candidates"
 
 
@@ -167,18 +206,20 @@ def main():
     options = parser.parse_args()
     if not options.minutes >= 1:
         parser.error("--minutes must be at least 1, or memory cannot be judged")
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # so that the run and the sender end too
     folder, draw = Path(tempfile.mkdtemp(prefix="chirpline-soak-")), random.Random(options.seed)
     print(f"Results and logs are in {folder}", flush=True)
     tables = simulated_scene(60 * options.minutes, draw)
-    status, kills, memory = observe(folder, tables, draw)
-    checks = [(status == 0, f"the run and the sender ended with status {status}"), *check_memory(memory)]
+    statuses, kills, memory = observe(folder, tables, draw)
+    checks = [(statuses == (0, 0), f"the run and the sender ended with {statuses}"), *check_memory(memory)]
     if (folder / "run" / "telemetry.json").exists():
         checks += check_run(folder / "run", tables["source"]["pulses"], kills)
     else:
         checks.append((False, "the run left no telemetry.json"))
     for passed, text in checks:
         print("ok  " if passed else "FAIL", text)
-    return 0 if all(passed for passed, _ in checks) else 1
+    print("Passed." if (all_passed := all(passed for passed, _ in checks)) else "Failed.")
+    return 0 if all_passed else 1
 
 
 if __name__ == "__main__":
