@@ -190,7 +190,7 @@ def test_swapped_columns_are_suspect(load, caplog):
 
 def test_delays_and_flags_follow_the_chosen_antennas(load):
     table = "name,east,north,up,delay_ns,flag,diameter\n"
-    table += "1,0,0,0,10,0,9\n2,20,0,0,20,yes,8\n3,40,0,0,30,,9\n4,60,0,0,0,0,9"
+    table += "1,0,0,0,10,0.0,9\n2,20,0,0,20,yes,8\n3,40,0,0,30,,9\n4,60,0,0,0,0,9"
     array = load(table, latitude_deg=0, longitude_deg=0, use=[3, 2, "1"], flag=[1, 4])
     assert (array.names, array.dish_diameter_m) == (("3", "2", "1"), 8)
     assert array.positions_m[:, 0].tolist() == [40, 20, 0]

@@ -61,7 +61,7 @@ CASES = {
     "short recording": (["search.dm_min=3000", "search.dm_max=4000"], r"lasts 0\.3 s.*Lower search\.dm_min"),
     "too large": (["telescope.antennas=wide.csv", "search.radius_deg=80"], r"search\.radius_deg"),
     "too large for memory": (
-        ["telescope.antennas=wide.csv", "search.radius_deg=4", "search.dm_max=100000", "runtime.workers=64"],
+        ["telescope.antennas=wide.csv", "search.radius_deg=2", "search.dm_max=100000", "runtime.workers=32"],
         r"GiB.*Lower search\.radius_deg",
     ),
 }

@@ -147,12 +147,16 @@ def _from_offsets(offsets_m: np.ndarray, origin_m: np.ndarray) -> np.ndarray:
 def _flags(rows: Rows, column: Column | None) -> np.ndarray:
     if column is None:
         return np.zeros((1, 1), bool)
+    flags = []
     for line, row in rows.cells.items():
-        if row[column.index].lower() not in _FLAGS:
+        # A column of numbers with an empty cell is often saved as 0.0 and 1.0.
+        word = re.sub(r"(?<=\d)[.,]0*$", "", row[column.index].lower())
+        if word not in _FLAGS:
             raise InputError(
                 f"line {line}: {column.title} is {row[column.index]!r:.40}. Write 0, or 1 to flag."
             )
-    return np.array([[_FLAGS[row[column.index].lower()]] for row in rows.cells.values()])
+        flags.append([_FLAGS[word]])
+    return np.array(flags)
 
 
 def _names(rows: Rows, columns: dict[str, Column]) -> tuple[str, ...]:

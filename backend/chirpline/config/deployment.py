@@ -127,7 +127,7 @@ class Deployment:
         for name in tables:
             if not self.registry.is_installed(name):  # a misspelt `NAME = false` would leave the sink on
                 self.registry.find(Sink, name, f"sinks.{name}")
-        wanted = {
+        wanted: dict[str, Any] = {
             name: {} if table is True else table for name, table in tables.items() if table is not False
         }
         return self.choose(Sink, "sinks", wanted)

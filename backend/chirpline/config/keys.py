@@ -13,6 +13,7 @@ from pydantic_core import to_jsonable_python
 from chirpline.core.options import Options
 
 _NAMES = {bool: "true or false", int: "integer", float: "number", str: "text"}
+_SUFFIXES: dict[Any, str] = {tuple: "[]", list: "[]", dict: ".NAME"}
 _LIMITS = {"gt": "above", "ge": "from", "lt": "below", "le": "to"}
 
 
@@ -57,7 +58,7 @@ def summary_of(provides: type) -> str:
 def _nested(annotation: Any, suffix: str = "") -> Iterator[tuple[str, type[Options]]]:
     if _is_table(annotation):
         yield suffix, annotation
-    inner = {tuple: "[]", list: "[]", dict: ".NAME"}.get(get_origin(annotation) or object, "")
+    inner = _SUFFIXES.get(get_origin(annotation), "")
     for argument in get_args(annotation):
         yield from _nested(argument, suffix + inner)
 

@@ -88,6 +88,7 @@ def _replay(subject: Subject) -> None:
     else:
         last_s = stream.time_s(subject.inputs[-1].first_sample)
     start_s = last_s - history_s - 1e-6
+    inputs: list[Any]
     if subject.takes_findings:
         inputs = spans.one_by_one([c for c in spans.candidates_of(subject.inputs) if c.time_s >= start_s])
     else:

@@ -125,4 +125,4 @@ def _checksum(item: Any) -> Any:
     if isinstance(item, Findings):
         return repr(item)
     arrays = (item.data, item.valid, *item.extras.values()) if isinstance(item, Block) else ()
-    return [zlib.crc32(np.ascontiguousarray(array)) for array in arrays]
+    return [zlib.crc32(np.ascontiguousarray(array).data) for array in arrays]

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -57,7 +58,7 @@ class FrameFile:
         self._page_frames, self.lanes = self._survey()
         self._pages = -(-self._frames // self._page_frames)
         self._page = lru_cache(4 * REACH + 4)(self._read_page)
-        self._median: Callable[[int], float] = lru_cache(1024)(self._find_median)
+        self._median: Callable[[int], Any] = lru_cache(1024)(self._find_median)
         self._reported_page = -1
         self.first_tick, self.ticks = self._extent()
 
