@@ -73,6 +73,20 @@ def test_completeness_rises_with_snr_over_several_passes(tmp_path, capsys):
         completeness(path, settings=["source.duration_s=0.03"])
 
 
+def test_completeness_takes_no_credit_for_a_real_pulse_on_the_same_track(tmp_path):
+    def injected(*real):
+        tables = scene(source={"pulses": real, "duration_s": 0.3}, search={"dm_min": 50.0})
+        ranges = "snr=[35, 35]", "offset_deg=[0, 0]", "width_s=[0.002, 0.002]"
+        settings = [f"conditioning.inject.{each}" for each in ranges]
+        completeness(write_scene(tmp_path, tables), count=1, out=tmp_path, settings=settings, overwrite=True)
+        return json.loads((tmp_path / "completeness.json").read_text())["pulses"][0]
+
+    alone = injected()
+    assert alone["found"]["fourier-tree"]["snr"] == pytest.approx(30, abs=7)
+    crossed = injected(PULSE | {"time_s": alone["time_s"], "dm": alone["dm"], "offset_deg": 0.6})
+    assert (crossed["found"]["fourier-tree"] or {"snr": 0})["snr"] < 60
+
+
 def test_the_demo_leaves_other_results_alone(tmp_path):
     (tmp_path / "results").mkdir()
     with pytest.raises(chirpline.InputError, match="no demo's"):

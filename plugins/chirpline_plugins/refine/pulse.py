@@ -183,7 +183,7 @@ def _matched(sums: np.ndarray, totals: np.ndarray, width_bins: float) -> np.ndar
 
 
 def _neighbours(spectrum: Spectrum, lags_s: np.ndarray, width_s: float) -> tuple[np.ndarray, ...]:
-    """What is not noise: the cells of other pulses, those of this one's wings or tail, and the others' lags."""
+    """What is not noise: the cells of other pulses and of this one's tail, and the others' lags."""
     excess, weights = spectrum.excess()
     steps = np.rint(lags_s / spectrum.bin_s).astype(int)
     places, width_bins = steps - steps.min(), width_s / spectrum.bin_s

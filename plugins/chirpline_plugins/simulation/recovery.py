@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import chirpline
-from chirpline import Deployment, InputError, RunError, VoltageStream
+from chirpline import Deployment, InputError, RunError, VoltageStream, sky
 from chirpline_plugins.simulation.clock import utc_text
 from chirpline_plugins.simulation.results import Row, as_row, measured, read_rows
 from chirpline_plugins.simulation.schedule import Schedule, ScheduleOptions
@@ -20,6 +20,7 @@ UNSPACED_S = 1e9
 _START_UP_S = 10.0  # of a live run, in which no pulse can be injected
 _SPACING = 2.5  # in lengths of the longest pulse: the noise estimates need quiet time between pulses
 _SNR_IN_THRESHOLDS = (0.6, 12.0)
+_RADIAL_SHARE = 0.3  # of a sweep: a whole-band method's error in time, which moves a source along its radius
 
 
 class Recovery:
@@ -109,8 +110,10 @@ class Recovery:
         times_s = np.array([pulse["time_s"] for pulse in pulses])
         for row in sorted(rows, key=lambda row: -row["snr"]):
             apart_s = np.abs(times_s - row["time_s"])
-            found = pulses[apart_s.argmin()]["found"]
-            if row["injected"] and apart_s.min() < schedule.longest_s and found[row["method"]] is None:
+            nearest = pulses[apart_s.argmin()]
+            found = nearest["found"]
+            is_near = apart_s.min() < schedule.longest_s and not self._is_elsewhere(row, nearest)
+            if row["injected"] and is_near and found[row["method"]] is None:
                 found[row["method"]] = {
                     key: None if isinstance(value, float) and not math.isfinite(value) else value
                     for key, value in row.items()
@@ -120,3 +123,13 @@ class Recovery:
                 self.others[row["method"]] += 1
         self.pulses += pulses[: self._count - len(self.pulses)]
         self.passes += 1
+
+    def _is_elsewhere(self, row: Row, pulse: Row) -> bool:
+        """A real pulse that crosses an injected one is marked too. A sure position tells them apart."""
+        band, baseline_m = self._stream.band, self._stream.array.max_baseline_m
+        if row["ra_deg"] is None or row["caveat"] or not baseline_m:
+            return False
+        beam_deg = math.degrees(sky.LIGHT_M_PER_S / band.centre_hz / baseline_m)
+        radial_deg = _RADIAL_SHARE * band.width_hz / band.centre_hz * pulse["offset_deg"]
+        apart_deg = sky.separation_deg((row["ra_deg"], row["dec_deg"]), (pulse["ra_deg"], pulse["dec_deg"]))
+        return apart_deg > beam_deg + radial_deg

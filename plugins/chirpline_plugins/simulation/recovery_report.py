@@ -88,7 +88,9 @@ def tables(report: dict[str, Any]) -> Iterator[Table]:
                     *("" if part[share] is None else f"{part[share]:.2f}" for share in shares),
                 )
             shown.add_section()
-        shown.caption = f"Candidates that match no injected pulse: {totals['other_candidates']}."
+        shown.caption = (
+            f"Candidates that match no injected pulse, over all passes: {totals['other_candidates']}."
+        )
         yield shown
 
 

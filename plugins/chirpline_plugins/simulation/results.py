@@ -23,6 +23,7 @@ def as_row(candidate: Candidate) -> Row:
         "method": candidate.method,
         **measured(candidate),
         "injected": candidate.injected,
+        "caveat": candidate.caveat,
         **candidate.columns,
     }
 
