@@ -2,10 +2,12 @@
 
 import csv
 import json
+import os
 import shutil
 import subprocess
 import sys
 from contextlib import closing
+from pathlib import Path
 
 import psutil
 import pytest
@@ -15,6 +17,7 @@ from chirpline.cli.batch import batch
 from chirpline.runtime.keys import new_keys, write_keys
 from scenes import scene, write_scene
 from toy_runs import (
+    TOYS,
     are_gone,
     command,
     pids,
@@ -93,6 +96,16 @@ def test_a_real_method_gives_the_same_candidates_as_on_one_host(tmp_path, dask):
     assert all(stage["blocks"] and stage["cpu_s"] for stage in result.telemetry["stages"].values())
 
 
+def test_a_live_run_has_one_time_zero_and_balanced_accounts(tmp_path, dask):
+    with command(tmp_path, toy(source={"kind": "live-ramp"}, runtime=dask.ready())) as process:
+        wait_for_status(out := tmp_path / "out", lambda status: status["candidates"])
+        process.terminate()
+        process.communicate()
+    telemetry = read(out, "telemetry")
+    assert process.returncode == 0
+    assert telemetry["methods"]["marks"]["samples"]["received"] == round(telemetry["sky_s"] * 1000)
+
+
 def test_workers_exit_when_their_run_is_killed(tmp_path, dask):
     with command(
         tmp_path, troubled(tmp_path, "source", "hold", changes={"runtime": dask.ready()})
@@ -107,6 +120,15 @@ def test_workers_exit_when_their_run_is_killed(tmp_path, dask):
 def test_a_resource_that_no_worker_has_is_bad_input(tmp_path, dask):
     with pytest.raises(InputError, match="Did you mean capture"):
         run(toy(runtime=dask.ready() | {"pin": {"source": "captur"}}), tmp_path)
+
+
+def test_a_host_that_cannot_load_the_deployment_is_bad_input(tmp_path, dask):
+    plugin = tmp_path / "only_here.py"
+    plugin.write_text(
+        f"import os\nassert os.getpid() == {os.getpid()}\n" + Path(*TOYS["plugins"]).read_text()
+    )
+    with pytest.raises(InputError, match=r"On the Dask worker .*only_here.py failed to load"):
+        run(toy(plugins=[str(plugin)], runtime=dask.ready()), tmp_path / "out")
 
 
 @pytest.mark.parametrize("spread", [False, True])

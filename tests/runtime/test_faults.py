@@ -97,6 +97,14 @@ def test_a_block_that_keeps_crashing_is_set_aside(tmp_path, stage, what):
     assert [time_s for time_s, _ in rows(out)] == [time_s for time_s, _ in undisturbed()]
 
 
+def test_resuming_does_not_hide_a_block_that_was_set_aside(tmp_path):
+    tables = troubled(tmp_path, "source", "raise", times=3)
+    run(tables, out := tmp_path / "out")
+    result = run(tables, out, resume=True)
+    assert not result.complete and "1.5 s was set aside" in result.reason
+    assert gaps(out) == [("marks", 1500, 1600, "set aside")]
+
+
 def test_one_failing_method_does_not_stop_the_other(tmp_path):
     changes = BOTH | {"runtime": {"max_restarts": 2}}
     with command(

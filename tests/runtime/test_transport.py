@@ -26,7 +26,8 @@ BLOCK = Block(
     np.arange(12, dtype=np.int16).reshape(3, 4), ("time", "channel"), 7, extras={"gain": np.ones(2)}
 )
 CANDIDATE = Candidate(
-    snr=np.float32(9.5), time_s=1.0, dm=2.0, offset=(0.1, 0.2), mjd=60000.5, columns={"note": "x", "dm": None},
+    snr=np.float32(9.5), time_s=1.0, dm=2.0, offset=(0.1, 0.2), mjd=60000.5,
+    columns={"note": "x", "dm": None},
     cutouts={"sky": Cutout(np.eye(3, dtype=np.float32).T, (0.0, 1.0), (2.0, 3.0))},
 )  # fmt: skip
 ITEMS = st.sampled_from([BLOCK, Findings((CANDIDATE,), 1.0)])

@@ -12,6 +12,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+from pydantic import Field
 
 import chirpline
 from chirpline import Band, Block, Candidate, CandidateStream, Findings, Options, SpectrumStream, Stage
@@ -82,14 +83,18 @@ class RampOptions(Troubles):
     missing: tuple[int, int] = (0, 0)
 
 
+class LiveRampOptions(RampOptions):
+    start_ns: int = Field(default_factory=time.time_ns)
+
+
 class Ramp(chirpline.Source):
     name = "ramp"
     Options = RampOptions
 
     def describe(self):
-        samples = None if self.live else self.options.samples
+        start_ns, samples = (self.options.start_ns, None) if self.live else (0, self.options.samples)
         return SpectrumStream(
-            start_ns=0, sample_rate_hz=RATE_HZ, band=Band(1e9, 1e6, CHANNELS), samples=samples
+            start_ns=start_ns, sample_rate_hz=RATE_HZ, band=Band(1e9, 1e6, CHANNELS), samples=samples
         )
 
     def read(self, first_sample, samples):
@@ -105,6 +110,7 @@ class LiveRamp(Ramp):
     """A block every 20 ms, until it is finished."""
 
     name = "live-ramp"
+    Options = LiveRampOptions
     live = True
     _is_finished = False
 

@@ -42,7 +42,7 @@ def _seconds(transport: str) -> tuple[float, float]:
         for worker, seat in enumerate(("sender", "receiver"), 1)
     ]
     try:
-        peers = {}
+        peers: Note = {}
         for _, channel in ends:
             peers |= _next_note(channel)
         for _, channel in ends:

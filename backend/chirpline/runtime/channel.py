@@ -31,8 +31,12 @@ class Channel:
         return self._socket.fileno()
 
     def send(self, note: Note) -> None:
-        self._unsent += msgpack.packb(note, default=plain)
+        self.queue(note)
         self.push()
+
+    def queue(self, note: Note) -> None:
+        """It goes with the next call, so that several notes wake the reader once."""
+        self._unsent += msgpack.packb(note, default=plain)
 
     def push(self) -> None:
         try:

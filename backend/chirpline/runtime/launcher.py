@@ -27,6 +27,7 @@ from chirpline.core.errors import InputError, RunError
 from chirpline.core.stream import VoltageStream
 from chirpline.runtime import processes
 from chirpline.runtime.activity import Activity
+from chirpline.runtime.beat import PERIOD_S, Beat
 from chirpline.runtime.channel import Channel, Note, wait_for
 from chirpline.runtime.folder import record_written_files
 from chirpline.runtime.following import RefineWorker, SearchWorker, SiftWorker, SinkWorker
@@ -36,7 +37,6 @@ from chirpline.runtime.reading import SourceWorker
 from chirpline.runtime.recent import RecentVoltages
 from chirpline.runtime.worker import Job, Setting, Worker
 
-WATCH_PERIOD_S = 0.5
 STOPPED_LIMIT_S = 3.0
 _MOST_UNSENT_BYTES = 4 << 20
 _COLLECTION_THRESHOLD = 700
@@ -70,25 +70,24 @@ class Launcher:
     def serve(self, first_orders: Iterable[Note] = (), lease_s: float = math.inf) -> None:
         """Until the scheduler says so, is gone, or has been silent for as long as the lease."""
         _prepare_process(self._runtime.threads)
-        watched_s = heard_s = time.monotonic()
+        beat, heard_s = Beat(), time.monotonic()
         try:
             for order in first_orders:
                 self._obey(order)
             while not self._channel.is_closed and time.monotonic() - heard_s < lease_s:
                 heard = {} if self._channel.unsent_bytes > _MOST_UNSENT_BYTES else dict(self._children)
                 channels = [self._channel, *(child.channel for child in heard.values())]
-                ready = wait_for(channels, WATCH_PERIOD_S / 2)
+                ready = wait_for(channels, beat.remaining_s())
                 for worker, child in heard.items():
                     if child.channel in ready or child.channel.unsent_bytes:
                         self._relay(worker)
+                if heard and beat.is_due():
+                    self._watch()
                 for order in self._channel.receive():
                     if order["do"] == "quit":
                         return
                     self._obey(order)
                     heard_s = time.monotonic()
-                if heard and time.monotonic() - watched_s >= WATCH_PERIOD_S:
-                    watched_s = time.monotonic()
-                    self._watch()
         finally:
             for child in self._children.values():
                 with suppress(psutil.Error):
@@ -130,7 +129,7 @@ class Launcher:
     def _relay(self, worker: int) -> None:
         child = self._children[worker]
         for note in child.channel.receive():
-            self._channel.send(note | {"id": worker})
+            self._channel.queue(note | {"id": worker})
         if child.channel.is_closed:
             self._report_lost(worker)
 
@@ -142,10 +141,8 @@ class Launcher:
                 status, memory_bytes = child.process.status(), child.process.memory_info().rss
             except psutil.Error:
                 status, memory_bytes = psutil.STATUS_ZOMBIE, 0
-            child.in_call_s = (
-                child.in_call_s + WATCH_PERIOD_S if position >= 0 and calls == child.calls else 0
-            )
-            child.stopped_s = child.stopped_s + WATCH_PERIOD_S if status == psutil.STATUS_STOPPED else 0
+            child.in_call_s = child.in_call_s + PERIOD_S if position >= 0 and calls == child.calls else 0
+            child.stopped_s = child.stopped_s + PERIOD_S if status == psutil.STATUS_STOPPED else 0
             child.calls = calls
             if status == psutil.STATUS_ZOMBIE:
                 self._relay(worker)
@@ -158,7 +155,7 @@ class Launcher:
                 )
             else:
                 seen = {"memory_bytes": memory_bytes, "position": position, "in_call_s": child.in_call_s}
-                self._channel.send({"event": "seen", "id": worker, **seen})
+                self._channel.queue({"event": "seen", "id": worker, **seen})
 
     def _report_lost(self, worker: int, why: str = "") -> None:
         if child := self._children.get(worker):

@@ -1,5 +1,6 @@
 """A worker's sockets. Blocks and acknowledgements alike arrive in its inbox, straight from other workers."""
 
+import math
 import os
 import sys
 from collections.abc import Iterator
@@ -107,7 +108,7 @@ class Post:
 
     def receive(self, timeout_s: float) -> Iterator[tuple[Envelope, Item | None]]:
         """All that has come, after waiting for the first."""
-        for inbox, _ in self._poller.poll(timeout_s * 1000):
+        for inbox, _ in self._poller.poll(math.ceil(timeout_s * 1000)):
             while inbox in self._inboxes and inbox.get(zmq.EVENTS):
                 frames = [frame.buffer for frame in inbox.recv_multipart(copy=False)]
                 try:

@@ -7,12 +7,13 @@ import sys
 from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import chirpline
 from chirpline.core.errors import InputError
 
 if TYPE_CHECKING:
+    from chirpline.core.options import Options
     from chirpline.runtime.channel import Note
     from chirpline.runtime.layout import Layout
     from chirpline.runtime.post import Network
@@ -62,6 +63,7 @@ def assignment(layout: "Layout", network: "Network") -> "Note":
         "do": "assign",
         "version": chirpline.__version__,
         "tables": deployment.tables,
+        "made_defaults": _made_defaults(deployment.source.options),
         "folder": str(deployment.folder),
         "out_dir": str(layout.out_dir),
         "workers": layout.workers,
@@ -74,6 +76,12 @@ def refusal(host: str, why: str) -> "Note":
     return {"event": "host refused", "why": f"On the Dask worker {host}: {why}"}
 
 
+def _made_defaults(options: "Options") -> dict[str, Any]:
+    """Defaults that another host would make differently, such as a live stream's time zero."""
+    made = {name for name, field in type(options).model_fields.items() if field.default_factory}
+    return options.model_dump(mode="json", include=made - options.model_fields_set)
+
+
 def _stream(layout: "Layout") -> list[float | None]:
     stream = layout.graph.stream
     return [stream.start_ns, stream.samples, stream.sample_rate_hz, layout.graph.block_samples]
@@ -81,6 +89,7 @@ def _stream(layout: "Layout") -> list[float | None]:
 
 def _rebuild(note: "Note") -> tuple["Layout", "Network"]:
     from chirpline.config.deployment import Deployment
+    from chirpline.config.tables import overlay
     from chirpline.graph import Graph
     from chirpline.runtime.keys import Keys, read_keys
     from chirpline.runtime.layout import Layout
@@ -90,7 +99,9 @@ def _rebuild(note: "Note") -> tuple["Layout", "Network"]:
         raise InputError(
             f"Chirpline is {chirpline.__version__}, not {note['version']}. Install the same one."
         )
-    deployment = Deployment(note["tables"], Path(note["folder"]))
+    made = note["made_defaults"]
+    deployment = Deployment(overlay(note["tables"], {"source": made}), Path(note["folder"]))
+    deployment.source.options.model_fields_set.difference_update(made)
     layout = Layout(Graph(deployment, Path(note["out_dir"])), note["workers"])
     if _stream(layout) != note["stream"]:
         raise InputError("the source has another start or length there. Give every host the same files.")

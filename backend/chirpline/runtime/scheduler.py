@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 
 from chirpline.core.errors import InputError, RunError
+from chirpline.runtime.beat import Beat
 from chirpline.runtime.channel import Note
 from chirpline.runtime.crew import Crew, Member
 from chirpline.runtime.faults import ATTEMPTS, Faults
@@ -14,7 +15,8 @@ from chirpline.runtime.hosts import Hosts
 from chirpline.runtime.layout import Layout, Unit
 from chirpline.runtime.progress import Progress
 from chirpline.runtime.worker import Job
-from chirpline.telemetry.snapshot import STATUS_PERIOD_S, RunState, Snapshot
+from chirpline.telemetry.ledger import SET_ASIDE
+from chirpline.telemetry.snapshot import RunState, Snapshot
 from chirpline.telemetry.totals import Totals
 
 _TICK_S = 0.1
@@ -40,7 +42,11 @@ class Scheduler:
         self._drained_by: int | None = None
         self._deadline_s = math.inf
         self._housed_s = self._active_s = time.monotonic()
-        self.problems: list[str] = []
+        self.problems = [
+            f"{span['method']}: the block at {span['start_s']:.6g} s was set aside before the run resumed."
+            for span in progress.unsearched.listed
+            if span["cause"] == SET_ASIDE
+        ]
         """What makes the run incomplete, though it went on."""
         self.error: Exception | None = None
         """What ended it."""
@@ -52,15 +58,14 @@ class Scheduler:
             self._signals.append(number)
 
     def run(self, publish: Callable[[Snapshot], None]) -> None:
-        published_s = 0.0
+        beat = Beat(lag_s=_TICK_S)  # by when the workers' reports are in
         while not all(member.is_done for member in self._crew.seats.values()):
             self._start_waiting()
             self._crew.tell(draining=self._drained_by is not None or self._has_source_ended())
             try:
                 for note in self._hosts.receive(_TICK_S):
                     self._hear(note)
-                if time.monotonic() - published_s >= STATUS_PERIOD_S and not self.error:
-                    published_s = time.monotonic()
+                if beat.is_due() and not self.error:
                     publish(self.snapshot())
                     self._check_flow()
             except OSError as error:
@@ -173,7 +178,7 @@ class Scheduler:
 
     def _recover(self, member: Member, note: Note) -> None:
         unit, kind = member.unit, member.fault.get("kind")
-        why, position = member.fault.get("why", note["why"]), note["position"]
+        why, position = str(member.fault.get("why", note["why"])), note["position"]
         stage = unit.stages[position] if unit.stages else unit.name
         if self.error or (member.is_done and unit.role == "sink"):
             self._crew.dismiss([member.seat])

@@ -9,6 +9,7 @@ from typing import Any, TypedDict
 from chirpline.core.block import Block
 from chirpline.core.errors import RunError
 from chirpline.runtime.activity import Activity
+from chirpline.runtime.beat import Beat
 from chirpline.runtime.chain import Chain, Meter
 from chirpline.runtime.channel import Channel, Note, wait_for
 from chirpline.runtime.inlet import Inlet
@@ -19,7 +20,6 @@ from chirpline.runtime.recent import RecentVoltages
 from chirpline.runtime.wire import Envelope, Item
 from chirpline.telemetry.ledger import SET_ASIDE, source_span
 
-REPORT_PERIOD_S = 0.25
 _SPARE_SLOTS = 8
 
 
@@ -59,7 +59,7 @@ class Worker:
         self.news: defaultdict[str, list[Any]] = defaultdict(list)
         """What the next report brings besides totals."""
         self._idle_s = {"waiting_s": 0.0, "blocked_s": 0.0}
-        self._reported_s = 0.0
+        self._beat = Beat()
 
         children = layout.children(unit)
         in_flight = sum(layout.credit(unit, c) * self._lanes(c) for c in children if not c.takes_findings)
@@ -87,7 +87,7 @@ class Worker:
         """Work until the stream ends, then stay for the sake of workers that are yet to be replaced."""
         self._channel.send({"event": "ready", "endpoints": self.post.endpoints})
         while not self.post.peers:
-            wait_for([self._channel], REPORT_PERIOD_S)
+            wait_for([self._channel], self._beat.remaining_s())
             self._obey()
         self.end(self.work())
         self.is_done = True
@@ -95,7 +95,7 @@ class Worker:
         while True:
             while message := self.inlet.take():
                 self.inlet.finish(message[0])
-            self.poll(REPORT_PERIOD_S)
+            self.poll(self._beat.remaining_s())
 
     def work(self) -> str:
         """Deal with all input, and say how it ended."""
@@ -116,10 +116,10 @@ class Worker:
         if self.unit.scaling != "time":
             self.send_all(outputs)
             return
-        only, *more = list(outputs) or [None]
-        if more:
+        blocks = list(outputs)
+        if len(blocks) > 1:
             raise RunError('it has scaling = "time" but gave several blocks for one. Make it "single".')
-        self.send(only, envelope)
+        self.send(blocks[0] if blocks else None, envelope)
 
     def end(self, ending: str) -> None:
         """A recording that is cut short is not flushed: half a pulse would not match the resumed run's."""
@@ -153,10 +153,15 @@ class Worker:
 
     def wait(self, account: str) -> None:
         started_s = time.perf_counter()
-        self.poll(REPORT_PERIOD_S)
+        self._exchange(self._beat.remaining_s())
         self._idle_s[account] += time.perf_counter() - started_s
+        self._report_if_due()
 
     def poll(self, timeout_s: float = 0.0) -> None:
+        self._exchange(timeout_s)
+        self._report_if_due()
+
+    def _exchange(self, timeout_s: float) -> None:
         self.inlet.acknowledge()
         links = {link.seat: link for link in self._links()}
         for envelope, item in self.post.receive(timeout_s):
@@ -165,7 +170,9 @@ class Worker:
             else:
                 self.inlet.accept(envelope, item)
         self._obey()
-        if time.monotonic() - self._reported_s >= REPORT_PERIOD_S and not self._channel.unsent_bytes:
+
+    def _report_if_due(self) -> None:
+        if self._beat.is_due() and not self._channel.unsent_bytes:
             self.report()
 
     def report(self) -> None:
@@ -176,7 +183,6 @@ class Worker:
         totals = {"stages": self.stage_reports(), "links": links, "done": self.is_done}
         self._channel.send({"event": "report", **totals, **self.news})
         self.news.clear()
-        self._reported_s = time.monotonic()
 
     def stage_reports(self) -> dict[str, Note]:
         reports: dict[str, Note] = {
