@@ -4,6 +4,7 @@ import os
 import shutil
 import signal
 import subprocess
+import time
 from pathlib import Path
 
 import psutil
@@ -13,6 +14,7 @@ from chirpline import InputError, RunError
 from scenes import PULSE, scene, write_scene
 from toy_runs import (
     COMMAND,
+    PATIENCE_S,
     are_gone,
     command,
     pids,
@@ -184,6 +186,17 @@ def test_an_interrupted_run_leaves_nothing_behind_and_resumes(tmp_path, number):
     assert result.complete and result.candidates == 26 and gaps(out) == []
     assert result.telemetry["methods"]["marks"]["samples"] == ALL_SEARCHED
     assert result.telemetry["stages"]["source"]["blocks"] < 3000 / 70
+
+
+def test_a_second_signal_ends_a_drain_that_is_stuck(tmp_path):
+    with command(tmp_path, troubled(tmp_path, "search", "hold")) as process:
+        wait_until((tmp_path / "held").exists)
+        process.terminate()
+        wait_for_status(tmp_path / "out", lambda status: status["state"] == "draining")
+        time.sleep(0.5)  # or it would count as the same signal, passed on twice
+        process.terminate()
+        _, errors = process.communicate(timeout=PATIENCE_S)
+    assert process.returncode == 1 and "Interrupted by SIGTERM" in errors
 
 
 def test_a_killed_launcher_is_replaced_and_the_folder_is_kept_from_other_runs(tmp_path):
