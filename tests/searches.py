@@ -3,11 +3,11 @@
 from collections import defaultdict
 
 import numpy as np
-from scenes import PULSE, scene, truth
 
 import chirpline
 from chirpline.graph import Graph
 from chirpline.inline import InlineRun
+from scenes import PULSE, scene, truth
 
 WHOLE_BAND = ["chirpolator", "chimageator"]
 TREES = ["fourier-tree", "direct-tree"]

@@ -21,6 +21,7 @@ from chirpline.core.stream import CandidateStream, Stream, VoltageStream
 SOURCE = "source"
 TARGET_BLOCK_BYTES = 8 << 20
 LONGEST_LIVE_BLOCK_S = 0.1
+_FEWEST_WIDTHS = 4
 Role = Literal["conditioning", "integrate", "search", "sift", "refine", "sink"]
 
 
@@ -131,6 +132,11 @@ class Graph:
             raise InputError(
                 f"The recording lasts {stream.duration_s:.3g} s, but a pulse of DM {search.dm_min:g} takes "
                 f"{shortest_s:.3g} s to cross the band. Lower search.dm_min, or give a longer recording."
+            )
+        if stream.duration_s is not None and stream.duration_s < _FEWEST_WIDTHS * search.min_width_s:
+            raise InputError(
+                f"The recording lasts {stream.duration_s:.3g} s, too short to tell a pulse of "
+                f"{search.min_width_s:g} s from the noise. Lower search.min_width_s, or give a longer one."
             )
 
     def _add_conditioning(self) -> str:

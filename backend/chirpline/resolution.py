@@ -16,7 +16,7 @@ __all__ = [
 
 FWHM_SIGMAS = 2.3548
 _CHANNELS_FOR_EXCISION = 64
-_LARGEST_DUMP_BYTES = 64 << 20
+_LARGEST_DUMP_BYTES = 4 << 20  # of one antenna's voltages: a block holds whole dumps
 _MOST_PIXELS = 1e9
 
 
@@ -43,9 +43,9 @@ def channel_split(stream: VoltageStream, context: Context) -> int:
                 f"power of two. Give {band.channels}, {2 * band.channels}, {4 * band.channels} and so on."
             )
         return split
-    # Whole-sample alignment leaves up to a sample of delay on a baseline, and half of one as a rule.
+    # Whole-sample alignment leaves up to a sample of delay on a baseline.
     spread_s = stream.array.max_baseline_m / sky.LIGHT_M_PER_S + np.ptp(stream.array.calibration.delays_s)
-    delay_s = field_delay_s(stream, search) + min(spread_s, 1 / stream.sample_rate_hz) / 2
+    delay_s = field_delay_s(stream, search) + min(spread_s, 1 / stream.sample_rate_hz)
     split = 1
     while stream.samples is None or 2 * split <= stream.samples:
         width_hz, spectrum_s = band.channel_width_hz / split, split / stream.sample_rate_hz
@@ -67,7 +67,7 @@ def dump_samples(stream: Stream, longest_s: float) -> int:
     """
     most = longest_s * stream.sample_rate_hz * (1 + 1e-9)
     if isinstance(stream, VoltageStream):
-        most = min(most, _LARGEST_DUMP_BYTES / math.prod(stream.shape(1)))
+        most = min(most, _LARGEST_DUMP_BYTES / math.prod(stream.shape(1)[1:]))
     power = 1 << max(0, int(most).bit_length() - 1)
     return power * 3 // 2 if power > 1 and power * 1.5 <= most else power
 

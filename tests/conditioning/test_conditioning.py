@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from scenes import TRACKED, scene
 
 import chirpline
 from chirpline_plugins.conditioning.channelise import NOISE_COUNTS
+from scenes import TRACKED, scene
 
 
 def conditioned(**changes):

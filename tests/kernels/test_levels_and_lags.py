@@ -16,7 +16,9 @@ def test_the_corner_turn_normalises_its_span_and_touches_no_other(columns, first
     singles = [array.astype(np.float32) for array in (dumps, valid, mean, scale)]
     levels.normalise_and_turn(*singles[:2], first, stop, *singles[2:], out, 4)
     expected = np.full(out.shape, 7.0)
-    expected[..., 4 : 4 + stop - first] = ((dumps - valid * mean[:, None]) * scale)[:, first:stop].swapaxes(1, 2)
+    expected[..., 4 : 4 + stop - first] = ((dumps - valid * mean[:, None]) * scale)[:, first:stop].swapaxes(
+        1, 2
+    )
     assert out == pytest.approx(expected, abs=1e-5)
 
 

@@ -1,6 +1,7 @@
 """Several pulses, interference and sources outside the field."""
 
 import pytest
+
 from searches import BEAM_DEG, METHODS, TREES, WHOLE_BAND, Search, apart_deg, pulse
 
 ELSEWHERE = {"offset_deg": 0.5, "bearing_deg": 300.0}

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from searches import METHODS, TREES, Search
 
 from chirpline.searching import RunningSums
 from chirpline.searching.track_fit import Spectrum, Track, moved
+from searches import METHODS, TREES, Search
 
 DAMAGE = '''
 import numpy as np

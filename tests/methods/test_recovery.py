@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 import pytest
-from scenes import TRACKED, scene
-from searches import BEAM_DEG, METHODS, TREES, WHOLE_BAND, Search, apart_deg, pulse
 
 import chirpline
 from chirpline import sky
+from scenes import TRACKED, scene
+from searches import BEAM_DEG, METHODS, TREES, WHOLE_BAND, Search, apart_deg, pulse
 
 SCENES = {
     "fixed": {},

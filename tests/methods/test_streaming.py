@@ -4,10 +4,10 @@ import tracemalloc
 from dataclasses import replace
 
 import pytest
-from scenes import TRACKED, scene
-from searches import METHODS, Search, pulse
 
 import chirpline
+from scenes import TRACKED, scene
+from searches import METHODS, Search, pulse
 
 CHANGES = {
     "pointing": TRACKED,

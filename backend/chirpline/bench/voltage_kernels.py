@@ -24,9 +24,9 @@ _PEAK_STEPS = 1 << 16
 def measure() -> Iterator[Result]:
     yield from _peaks()
     for antennas in 16, 36:
-        yield _cross_products(antennas, channels=1, samples_per_dump=2048, groups=1, target=3)
-        yield _cross_products(antennas, channels=256, samples_per_dump=64, groups=16, target=3)
-        yield _cross_products(antennas, channels=256, samples_per_dump=32, groups=256, target=3)
+        yield correlator_rate(antennas, channels=1, samples_per_dump=2048, groups=1, target=3)
+        yield correlator_rate(antennas, channels=256, samples_per_dump=64, groups=16, target=3)
+        yield correlator_rate(antennas, channels=256, samples_per_dump=32, groups=256, target=3)
     for split in 256, 4096:
         yield _channelise(split)
     yield _subband_power()
@@ -72,7 +72,7 @@ def _float_peak(memory: Any) -> None:
     simd.store(words, 0, a + b + c + d)
 
 
-def _cross_products(
+def correlator_rate(
     antennas: int, channels: int, samples_per_dump: int, groups: int, target: float
 ) -> Result:
     """The peer converts one dump at a time, in cache. Its data is reordered beforehand, for nothing."""

@@ -18,7 +18,7 @@ def bench(
     ] = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Time each kernel beside its peer, on one core."""
+    """Time kernels, transport and whole pipelines, each beside its peer. All of it takes ten minutes."""
     from chirpline.bench import run
 
     if out is not None:

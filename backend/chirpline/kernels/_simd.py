@@ -201,12 +201,14 @@ def prefetch(base: Any, offset: Any) -> Any:
 
 @_operation
 def convert(vector: Any, dtype: Any) -> Any:
-    """Each lane's value as another type: signed integers to wider ones or to floats, floats to floats."""
+    """Each lane as another type: integers to floats or other integers (which wrap), floats to floats."""
     old, new = vector.dtype, dtype.dtype
     if isinstance(old, types.Float):
         method = "fpext" if new.bitwidth > old.bitwidth else "fptrunc"
+    elif isinstance(new, types.Float):
+        method = "sitofp"
     else:
-        method = "sitofp" if isinstance(new, types.Float) else "sext"
+        method = "sext" if new.bitwidth > old.bitwidth else "trunc"
     return Vector(new, vector.count), lambda builder, out, x, _: getattr(builder, method)(x, out)
 
 

@@ -69,6 +69,11 @@ def channelise(voltages: np.ndarray, split: int, weights: np.ndarray, out: np.nd
     if len(out) != len(voltages):
         raise ValueError(f"out has {len(out)} antennas, not {len(voltages)}")
     check_output(out[0], (batch.spectra, *shape, 2), np.int8)
+    if split == 1 and batch.row % (LANES // 2) == 0:
+        _weight(
+            flat, 2 * antenna_stride, scaled, aligned((2, 2 * batch.row), np.float32), out[0], out.strides[0]
+        )
+        return
     turned = aligned(batch.samples.size, np.int16)
     _channelise(flat, antenna_stride, plan, batch, scaled, turned, out[0], out.strides[0])
 
@@ -136,6 +141,26 @@ def _channelise(
                     simd.prefetch(source, antenna * antenna_stride + ahead + LANES * batch.row)
                     simd.prefetch(target, antenna * (out_stride // 2) + ahead)
             _turn_out(turned, target, antenna * (out_stride // 2) + at, left, batch)
+
+
+@kernel
+def _weight(voltages: Any, antenna_stride: int, weights: Any, buffer: Any, out: Any, out_stride: int) -> None:
+    """Channels that need no splitting need no turning either. A row is a whole number of vectors."""
+    source, target = simd.pointer(voltages, np.int8), simd.pointer(out, np.int8)
+    given, factors = simd.pointer(weights, np.float32), simd.pointer(buffer, np.float32)
+    row = buffer.shape[1]
+    for antenna in range(len(weights)):
+        for at in range(0, row, 2):
+            real, imaginary = given[antenna * row + at], given[antenna * row + at + 1]
+            factors[at], factors[at + 1] = real, real
+            factors[row + at], factors[row + at + 1] = -imaginary, imaginary
+        for start in range(0, len(out) * row, row):
+            for at in range(0, row, LANES):
+                x = simd.convert(simd.load(source, antenna * antenna_stride + start + at, LANES), np.float32)
+                x = x * simd.load(factors, at, LANES) + simd.swap_pairs(x) * simd.load(
+                    factors, row + at, LANES
+                )
+                simd.store(target, antenna * out_stride + start + at, simd.convert(_to_byte(x), np.int8))
 
 
 @inlined

@@ -5,10 +5,12 @@ import numpy as np
 from numba import njit
 
 
-def delay_table(spectra: np.ndarray, steering: np.ndarray, shapes: np.ndarray, halves: np.ndarray) -> np.ndarray:
+def delay_table(
+    spectra: np.ndarray, steering: np.ndarray, shapes: np.ndarray, halves: np.ndarray
+) -> np.ndarray:
     """(entry, image) from `spectra` (baseline, number, image), each baseline's entries after the last's.
 
-    `steering` (span, freedom, number) has zero delay at its middle, and a baseline takes `halves` of its spans
+    `steering` (span, freedom, number) has zero delay at its middle, and a baseline takes `halves` spans
     on either side. `shapes` (entry, freedom) then gives the entries of each.
     """
     (span, freedom), images, middle = shapes.shape, spectra.shape[-1], len(steering) // 2

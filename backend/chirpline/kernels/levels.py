@@ -87,7 +87,10 @@ def normalise_and_turn(
         # The last tile either way overlaps the one before, so that every tile is whole.
         for left in range(0, tiled, LANES):
             column = min(left, columns - LANES)
-            level, gain = simd.load(means, element * columns + column, LANES), simd.load(scales, column, LANES)
+            level, gain = (
+                simd.load(means, element * columns + column, LANES),
+                simd.load(scales, column, LANES),
+            )
             for top in range(first, stop, LANES):
                 time = min(top, stop - LANES)
                 to = (element * columns + column) * pitch + start + time - first
@@ -95,7 +98,9 @@ def normalise_and_turn(
                     at = (time + row) * columns + column
                     dump = simd.load(source, element * times * columns + at, LANES)
                     simd.store(staged, row * LANES, (dump - simd.load(shares, at, LANES) * level) * gain)
-                    simd.prefetch(source, (element + 1) * times * columns + left * times + (time + row) * LANES)
+                    simd.prefetch(
+                        source, (element + 1) * times * columns + left * times + (time + row) * LANES
+                    )
                     simd.prefetch(target, to + (LANES + row) * pitch + LANES - 1)
                 simd.transpose(staged, 0, LANES, target, to, pitch)
         for column in range(tiled, columns):

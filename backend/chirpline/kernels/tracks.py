@@ -68,7 +68,7 @@ def step_sums(
 ) -> np.ndarray:
     """(element, step, part, trial) from running totals (element, subband, part, time + 1).
 
-    Step g of trial i is the sum of sub-band `subbands[g]` from `starts[g, i]` to `ends[g, i]`, times `scale[i]`.
+    Step g of trial i sums sub-band `subbands[g]` from `starts[g, i]` to `ends[g, i]`, times `scale[i]`.
     """
     elements, _, parts, _ = running.shape
     out = np.empty((elements, len(subbands), parts, len(scale)), np.float32)

@@ -2,12 +2,18 @@
 
 from chirpline.searching.chirp_bank import ChirpCorrelator, ChirpOptions, RunningSums
 from chirpline.searching.chirp_search import ChirpSearch, LagSearch
-from chirpline.searching.integration import Correlator, Integrator, PairIntegrator, PairMethod
+from chirpline.searching.integration import (
+    Correlator,
+    Integrator,
+    PairIntegrator,
+    PairMethod,
+    PowerIntegrator,
+)
 from chirpline.searching.tree_search import ImagingTreeOptions, TreeOptions, TreeSearch
 from chirpline.searching.views import BaselineView, Field
 
 __all__ = [
     "BaselineView", "ChirpCorrelator", "ChirpOptions", "ChirpSearch", "Correlator", "Field",
-    "ImagingTreeOptions", "Integrator", "LagSearch", "PairIntegrator", "PairMethod", "RunningSums",
-    "TreeOptions", "TreeSearch",
+    "ImagingTreeOptions", "Integrator", "LagSearch", "PairIntegrator", "PairMethod", "PowerIntegrator",
+    "RunningSums", "TreeOptions", "TreeSearch",
 ]  # fmt: skip

@@ -16,7 +16,9 @@ from chirpline.searching.noise import red_excess, white_excess
 from chirpline.searching.track_fit import CUT_SHORT, LEAST_COVERAGE
 from chirpline.searching.views import BaselineView
 
-_MOVES = np.array(sorted(itertools.product(range(-2, 3), repeat=2), key=lambda move: np.hypot(*move)), float)
+_MOVES = np.array(
+    sorted(itertools.product(range(-2, 3), repeat=2), key=lambda move: math.hypot(*move)), float
+)
 _STEADY_SIGMAS = 2.5
 _OFF_PULSE_PIECES = 15
 
@@ -148,7 +150,7 @@ class ChirpFit:
 
     def _snr_over_steady_sky(self) -> float:
         """A sweep is a good part of the span that the steady mean came from, so that mean holds some of the
-        pulse. Here it is put back and measured again off the pulse, and taken out only if it is significant."""
+        pulse. Here it is put back and measured again off the pulse, and taken out only if significant."""
         window, bank, chirps = self._window, self._bank, self.chirp[None]
         edges = bank.edges(chirps, window.samples)
         shares = self._sums.variances(*edges)[:, 0] * self._sums.scales(chirps, *edges)[0]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import ClassVar
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from chirpline.searching.views import BaselineView, Field
 class ChirpSearch(ChunkedSearch):
     """Visibilities of the whole band, or of a few sub-bands, in; findings out."""
 
-    accepts: Any = VisibilityStream
+    accepts: ClassVar[type[Stream]] = VisibilityStream
     batch = 64
     """How many chirps `brightest` gets at once, at most."""
 

@@ -1,8 +1,9 @@
 """The stages before the link: sums over short dumps, with no state."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -22,7 +23,7 @@ class Integrator(Stage):
     """
 
     scaling = "time"
-    accepts: Any = VoltageStream
+    accepts: ClassVar[type[Stream]] = VoltageStream
 
     def longest_dump_s(self, stream: Any) -> float:
         return resolution.blur_s(self.context.search)
@@ -54,9 +55,29 @@ class Integrator(Stage):
             valid = valid.reshape(len(valid), dumps.shape[2], -1).mean(axis=2)
         yield Block(dumps, self.output.axes, block.first_sample // self.granule, valid[:, None])
 
-    def _per_dump(self, block: Block, shares: np.ndarray) -> np.ndarray:
-        shares = np.broadcast_to(shares, (block.samples, shares.shape[1]))
-        return shares.reshape(-1, self.granule, shares.shape[1]).mean(axis=1, dtype=np.float32)
+    def _per_dump(self, block: Block, shares: np.ndarray, by_cell: np.ndarray | None = None) -> np.ndarray:
+        """The mean over each dump of `shares` (time, channel), times `by_cell` (cell, channel) if given."""
+        by_cell = np.ones((1, 1), np.float32) if by_cell is None else by_cell
+        cell = block.samples // len(by_cell)
+        piece = math.gcd(cell, self.granule)  # within a piece, neither the dump nor the cell changes
+        if len(shares) > 1:
+            shares = shares.reshape(-1, piece, shares.shape[1]).mean(axis=1, dtype=np.float32)
+        shares = shares * np.repeat(by_cell, cell // piece, axis=0)
+        return shares.reshape(-1, self.granule // piece, shares.shape[1]).mean(axis=1, dtype=np.float32)
+
+
+class PowerIntegrator(Integrator):
+    """An integrator whose dumps hold the antennas' own power, for every channel.
+
+    The equaliser's weights move a little with each new estimate of the noise. Cross products do not see that,
+    but in total power it is a step far above the noise, so it is undone here.
+    """
+
+    def process(self, block: Block) -> Iterator[Block]:
+        gains = self._per_dump(block, np.ones((1, 1), np.float32), block.extras.get("power_gain"))[:, None]
+        for dumps in super().process(block):
+            steadied = np.divide(dumps.data, gains, np.zeros_like(dumps.data), where=gains > 0)
+            yield replace(dumps, data=steadied, valid=dumps.valid * (gains > 0))
 
 
 class PairIntegrator(Integrator):
@@ -74,14 +95,7 @@ class PairIntegrator(Integrator):
         antennas = len(block.data)
         valid = np.broadcast_to(block.valid[..., 0], (antennas, *block.valid.shape[1:4])).astype(np.float32)
         pairs = (valid.sum(axis=0) ** 2 - (valid**2).sum(axis=0)).mean(axis=-1) / (antennas * (antennas - 1))
-        if "pair_weight" not in block.extras:
-            return self._per_dump(block, pairs)
-        weights = block.extras["pair_weight"]
-        cell = block.samples // len(weights)
-        piece = np.gcd(cell, self.granule)  # within a piece, neither the dump nor the weights change
-        pairs = np.broadcast_to(pairs, (block.samples, pairs.shape[1])).reshape(-1, piece, pairs.shape[1])
-        shares = pairs.mean(axis=1) * np.repeat(weights, cell // piece, axis=0)
-        return shares.reshape(-1, self.granule // piece, shares.shape[1]).mean(axis=1)
+        return self._per_dump(block, pairs, block.extras.get("pair_weight"))
 
 
 class Correlator(PairIntegrator):
@@ -108,7 +122,7 @@ class Correlator(PairIntegrator):
 
 
 class PairMethod(Method):
-    """A method that sums over pairs of antennas, and so lacks the share of a beam that each has with itself."""
+    """A method that sums over pairs of antennas, and so lacks each antenna's product with itself."""
 
     @classmethod
     def snr_share(cls, search: Any, dm: float, width_s: float) -> float:

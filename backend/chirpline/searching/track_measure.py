@@ -132,11 +132,17 @@ class TrackMeasurer:
             width_s=track.width / self._stream.sample_rate_hz,
             offset=location.reported,
             sidelobe_share=SIDELOBE_SHARE if location.reported else 1.0,
-            caveat=location.caveat or (CUT_SHORT if spectrum.coverage(track)[0] < 0.6 else None),
+            caveat=location.caveat or self._caveat(track, spectrum),
             rejected=self._objection(track, spectrum, location, noise),
             cutouts=self._cutouts(track, spectrum, noise)
             | ({"sky": location.cutout} if location.cutout else {}),
         )
+
+    def _caveat(self, track: Track, spectrum: Spectrum) -> str | None:
+        if spectrum.coverage(track)[0] < 0.6:
+            return CUT_SHORT
+        is_beyond = track.sweep > self._search.dm_max * self._dumps_per_dm + 2 * track.width
+        return "above the searched DMs" if is_beyond else None
 
     def _objection(self, track: Track, spectrum: Spectrum, location: Location, noise: float) -> str | None:
         snr = float(spectrum.snr(track)[0])

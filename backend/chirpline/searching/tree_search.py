@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from pydantic import Field as Key
@@ -72,7 +72,7 @@ class TreeSearch(ChunkedSearch):
     A subclass that makes its pixels after the link overrides `make_view` and the three methods about pixels.
     """
 
-    accepts: Any = SpectrumStream
+    accepts: ClassVar[type[Stream]] = SpectrumStream
 
     def make_view(self, stream: Any) -> View:
         return BeamView(stream, self.searched_field(stream)) if stream.tied else View(stream)
@@ -85,7 +85,7 @@ class TreeSearch(ChunkedSearch):
     ) -> Iterable[tuple[Any, np.ndarray]]:
         """Batches of pixel numbers, each with their spectra (pixel, channel, time).
 
-        `dumps` is (element, channel, part, time). Only the times from `starts` to `stops` of a channel are read.
+        `dumps` is (element, channel, part, time). A channel is read only from `starts` to `stops`.
         """
         return [(range(len(dumps)), dumps[:, :, 0])]
 
@@ -148,7 +148,10 @@ class TreeSearch(ChunkedSearch):
         smear_per_sweep = dispersion.smear_s(
             1.0, stream.band.centre_hz, stream.band.channel_width_hz
         ) / dispersion.sweep_s(1.0, stream)
-        first, last, factor = search.dm_min * dumps_per_dm, search.dm_max * dumps_per_dm, 1
+        first, last = search.dm_min * dumps_per_dm, search.dm_max * dumps_per_dm
+        # Dumps may be shorter than any pulse needs, to keep blocks small.
+        needed_s = getattr(self.options, "dump_s", None) or resolution.blur_s(search)
+        factor = 1 << max(0, int(needed_s * stream.sample_rate_hz).bit_length() - 1)
         while True:
             # Halve the resolution once a pulse's smear alone fills one and a half of the coarser samples.
             end = min(last, max(3 / smear_per_sweep, 64) * factor)

@@ -40,6 +40,7 @@ class BurstFinder:
         (antenna, cell, bin) says where it means something.
         """
         usual, counts = median_of_known(np.where(usable[..., None], ratio, np.float32("nan")).swapaxes(2, 3))
+        usual /= (1 - self._variance / 9) ** 3  # median to mean
         # A cell is its own best reference, unless a burst fills most of it.
         array_wide = usual.sum(axis=0) / np.maximum((counts > 0).sum(axis=0), 1)
         usual[:, array_wide.min(axis=-1) > 1 + _LEVEL_ERROR] = 1 + _LEVEL_ERROR / 2

@@ -21,6 +21,7 @@ class Channelise(Conditioner):
 
     The mask covers what varies in time. The extra `pair_weight` (cell, channel) covers what varies in
     frequency: the noise variance of a product of two unmasked antennas, 1 where no carrier was faded out.
+    The extra `power_gain` (cell, channel) is the geometric mean of the inputs' squared weights.
     """
 
     name = "channelise"
@@ -61,11 +62,11 @@ class Channelise(Conditioner):
         cells, split = self._cells, self._cells.split
         data = self.context.empty(self._output.shape(block.samples // split), np.int8)
         amplitudes, settings = block.extras["amplitude"], block.extras["setting"]
-        weights, key = None, None
+        weights, made_for = np.zeros(0), None
         for cell, setting in enumerate(settings.tolist()):
             start = cell * cells.samples
-            if key != (key := (setting, cells.epoch(block.first_sample + start))):
-                weights = amplitudes[setting] * self._phasors_at(block.first_sample + start)
+            if (key := (setting, cells.epoch(block.first_sample + start))) != made_for:
+                weights, made_for = amplitudes[setting] * self._phasors_at(block.first_sample + start), key
             target = data[:, cell * cells.spectra : (cell + 1) * cells.spectra]
             channelise(block.data[:, start : start + cells.samples], split, weights, target)
         self.operations += self._sample_operations * data.size / 2
@@ -81,7 +82,10 @@ class Channelise(Conditioner):
             data[masked] = 0
             valid[masked] = 0
             self.counters["burst_spectra_masked"] += int(masked.sum())
-        extras = {"pair_weight": _pair_weights(np.minimum(powers, 2), alive)[settings]}
+        extras = {
+            "pair_weight": _pair_weights(np.minimum(powers, 2), alive)[settings],
+            "power_gain": _power_gains(amplitudes, powers > 0)[settings],
+        }
         yield Block(data, block.axes, block.first_sample // split, valid[..., None], extras)
 
     def _phasors_at(self, sample: int) -> np.ndarray:
@@ -103,7 +107,7 @@ class Channelise(Conditioner):
         return stream.array.calibration.response(stream.band.frequencies_hz)[..., : stream.polarisations]
 
     def _spectrum_shares(self, block: Block) -> np.ndarray:
-        """The valid share of each spectrum's samples, broadcastable to (antenna, time, channel, polarisation)."""
+        """Each spectrum's valid share, broadcastable to (antenna, time, channel, polarisation)."""
         valid, split = block.valid[..., 0], self._cells.split
         if valid.shape[1] > 1:
             valid = valid.reshape(len(valid), -1, split, *valid.shape[2:]).mean(axis=2, dtype=np.float32)
@@ -140,6 +144,12 @@ def _pair_weights(powers: np.ndarray, alive: np.ndarray) -> np.ndarray:
     pairs = (powers.sum(axis=1) ** 2 - (powers**2).sum(axis=1)).mean(axis=-1)
     antennas = alive.sum(axis=1, keepdims=True)
     return (pairs / np.maximum(antennas * (antennas - 1), 1)).astype(np.float32)
+
+
+def _power_gains(amplitudes: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """(setting, channel), and zero where no input is used."""
+    logarithms, inputs = np.log(np.where(used, amplitudes, 1)).sum(axis=(1, 3)), used.sum(axis=(1, 3))
+    return (np.exp(2 * logarithms / np.maximum(inputs, 1)) * (inputs > 0)).astype(np.float32)
 
 
 @chirpline.hookimpl

@@ -20,7 +20,8 @@ from chirpline_plugins.conditioning.levels import amplitudes, median_of_known
 
 _SNAPSHOTS = 9
 _SNAPSHOT_SPECTRA = 32
-_SPECTRA_PER_SURVEYED = 16
+_APART_SPECTRA = 512, 8192  # a snapshot costs as much as channelising 200 spectra
+_APART_S = 0.02  # within those bounds; a new carrier is masked after five snapshots
 _STATUS_POINTS = 128
 
 
@@ -41,7 +42,8 @@ class Survey(Conditioner):
         search = self.context.search
         channel_hz = stream.band.channel_width_hz / cells.split
         pulse_s = search.max_width_s + dispersion.smear_s(search.dm_max, stream.band.bottom_hz, channel_hz)
-        apart = max(pulse_s * stream.sample_rate_hz, _SPECTRA_PER_SURVEYED * self._spectra * cells.split)
+        spectra = np.clip(_APART_S * channel_hz, *_APART_SPECTRA) * self._spectra / _SNAPSHOT_SPECTRA
+        apart = max(pulse_s * stream.sample_rate_hz, spectra * cells.split)
         self._interval = math.ceil(apart / cells.samples) * cells.samples
         self._snapshots: deque[tuple[int, np.ndarray]] = deque()
         self._setting: tuple[np.ndarray, np.ndarray] | None = None
@@ -120,7 +122,7 @@ class Survey(Conditioner):
         return np.repeat(share, self._cells.split, axis=1) if share.shape[1] > 1 else share
 
     def _measure(self, block: Block, start: int) -> np.ndarray:
-        """The power (antenna, channel, polarisation) in the first spectra of a cell; NaN where it is masked."""
+        """The power (antenna, channel, polarisation) in a cell's first spectra; NaN where masked."""
         self.operations += self._snapshot_operations
         power = channel_power(block.data[:, self._span(block, start)], self._cells.split)
         share = self._valid_share(block, start)

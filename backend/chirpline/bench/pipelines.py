@@ -1,0 +1,106 @@
+"""Whole runs of the command on DADA files of noise, which are in the page cache.
+
+A rate comes from the difference between a long run and a short one, so that it leaves out starting up.
+"""
+
+import cProfile
+import os
+import pstats
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import chirpline
+from chirpline import kernels
+from chirpline.bench import _recordings
+from chirpline.bench._recordings import Scene
+from chirpline.bench.timing import Result
+from chirpline.bench.voltage_kernels import correlator_rate
+
+METHODS = "chirpolator", "chimageator", "chirpolator-subband", "fourier-tree", "direct-tree"
+LONG_BYTES = 3 << 30
+_SHORT_SHARE = 1 / 3
+_REPEATS = 2
+
+
+def measure() -> Iterator[Result]:
+    yield from _start_up()
+    for channels in 1, 256:
+        yield from _chirpolator(Scene(16, 64, channels, centre_mhz=1400, radius_deg=0.3, dm_max=100))
+    with _short_and_long(scene := Scene(36, 8)) as pair:
+        for method in METHODS:
+            yield from _method(scene, method, *pair)
+
+
+@contextmanager
+def _short_and_long(scene: Scene) -> Iterator[tuple[Path, Path]]:
+    with TemporaryDirectory() as folder:
+        long_s = LONG_BYTES / scene.bytes_per_s
+        yield (
+            scene.write(Path(folder, "short"), _SHORT_SHARE * long_s),
+            scene.write(Path(folder, "long"), long_s),
+        )
+
+
+def _extra_s(short: Path, long: Path, method: str, *settings: str, cores: int = 1) -> tuple[float, float]:
+    """The wall and CPU time that the long run takes beyond the short one."""
+    costs = [
+        [_recordings.run(path, method, *settings, cores=cores) for _ in range(_REPEATS)]
+        for path in (short, long)
+    ]
+    walls_s, cpus_s = (
+        [min(getattr(cost, name) for cost in runs) for runs in costs] for name in ("wall_s", "cpu_s")
+    )
+    return walls_s[1] - walls_s[0], cpus_s[1] - cpus_s[0]
+
+
+def _start_up() -> Iterator[Result]:
+    yield Result("chirpline --help", min(_recordings.command("--help").wall_s for _ in range(5)), "s")
+    with TemporaryDirectory() as folder:
+        deployment = Scene(8, 1).write(Path(folder, "tiny"), 0.1)
+        wall_s = min(_recordings.run(deployment, "fourier-tree").wall_s for _ in range(3))
+    yield Result("a whole run of one block", wall_s, "s")
+
+
+def _chirpolator(scene: Scene) -> Iterator[Result]:
+    with _short_and_long(scene) as (short, long):
+        _, cpu_s = _extra_s(short, long, "chirpolator", "conditioning.excise=false")
+        read_s = _reading_s(long.parent) * (1 - _SHORT_SHARE)
+    kernel = correlator_rate(scene.antennas, channels=1, samples_per_dump=2048, groups=1, target=3)
+    macs = LONG_BYTES * (1 - _SHORT_SHARE) / 2 * (scene.antennas - 1) / 2 / 1e9
+    name = f"chirpolator, {scene.antennas} antennas, {scene.channels} channel(s), no excision"
+    yield Result(name, macs / cpu_s, kernel.unit, "its cross products alone", kernel.rate, 1 / 3)
+    if scene.channels == 1:
+        yield Result("reading its files, and no more", macs / read_s, kernel.unit, "the same", kernel.rate)
+
+
+def _reading_s(folder: Path) -> float:
+    buffer, start_s = bytearray(1 << 19), time.process_time()
+    for path in folder.glob("*.dada"):
+        with path.open("rb", buffering=0) as file:
+            while file.readinto(buffer):
+                pass
+    return time.process_time() - start_s
+
+
+def _method(scene: Scene, method: str, short: Path, long: Path) -> Iterator[Result]:
+    name = f"{method}, {scene.antennas} antennas"
+    extra_mhz_s = LONG_BYTES * (1 - _SHORT_SHARE) / scene.bytes_per_s * scene.bandwidth_mhz
+    wall_s, cpu_s = _extra_s(short, long, method)
+    _kernels_s(short, method)  # loads them
+    kernels_s = _kernels_s(long, method) - _kernels_s(short, method)
+    yield Result(name, extra_mhz_s / cpu_s, "MHz a core", "its kernels alone", extra_mhz_s / kernels_s, 0.7)
+    if len(os.sched_getaffinity(0)) > 1:
+        both_s, _ = _extra_s(short, long, method, cores=2)
+        yield Result(f"{name}, two cores", extra_mhz_s / both_s, "MHz", "one core", extra_mhz_s / wall_s, 1.6)
+
+
+def _kernels_s(deployment: Path, method: str) -> float:
+    """The CPU time that a run in this process spends in the functions of `chirpline.kernels`."""
+    with cProfile.Profile(time.process_time) as profile:
+        chirpline.find_pulses(chirpline.load_deployment(deployment, methods=[method]))
+    functions = pstats.Stats(profile).stats  # type: ignore[attr-defined]
+    folder = Path(kernels.__file__).parent
+    return sum(times[2] for (file, _, _), times in functions.items() if Path(file).parent == folder)
