@@ -120,12 +120,25 @@ def test_cores_are_work_over_the_nearest_kernels_rate(command, small, tmp_path):
         methods["chirpolator"]["predicted"]["post_ops_per_s"],
     )
     parts = [8 * 2e6 / 100e6, 28 * 2e6 / 2e9, after / 3e9]
-    assert list(cores.values()) == pytest.approx([*parts, sum(parts)])
+    assert list(cores.values()) == pytest.approx([*parts, None, sum(parts)])
     assert methods["fourier-tree"]["projected_cores"]["integrate"] == pytest.approx(28 * 2e6 / 1e9)
     beams = methods["direct-tree"]["sizes"]["pixels"]
     assert methods["direct-tree"]["projected_cores"]["integrate"] == pytest.approx(beams * 9 * 2e6 / 4e9)
     text = command("plan", small, "--method=chirpolator", "--bench", bench)
     assert "a projection" in text and "[bold]a" in text and "\x1b" not in text
+
+
+def test_a_whole_runs_overhead_is_added_to_its_own_method(command, small, tmp_path):
+    report = json.loads(bench_text(RATES))
+    report["results"] += [
+        {"name": "chirpolator, 36 antennas, two cores", "rate": 9, "unit": "MHz", "ratio": 1.8},
+        {"name": "chirpolator, 36 antennas", "rate": 5, "unit": "MHz a core", "ratio": 0.25},
+    ]
+    (bench := tmp_path / "bench.json").write_text(json.dumps(report))
+    methods = command("plan", small, "--bench", bench, "--json")["methods"]
+    *steps, overhead, total = methods["chirpolator"]["projected_cores"].values()
+    assert (overhead, total) == pytest.approx((3 * sum(steps), 4 * sum(steps)))
+    assert methods["chirpolator-subband"]["projected_cores"]["overhead"] is None
 
 
 @pytest.mark.parametrize(

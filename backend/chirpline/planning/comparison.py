@@ -17,7 +17,9 @@ FORMAT_VERSION = 1
 _COLUMNS = ("snr", "time_s", "mjd", "dm", "width_s", "az_deg", "el_deg", "ra_deg", "dec_deg")
 
 
-def compare_methods(deployment: Deployment, out_dir: Path, plots: bool = True, overwrite: bool = False) -> dict[str, Any]:
+def compare_methods(
+    deployment: Deployment, out_dir: Path, plots: bool = True, overwrite: bool = False
+) -> dict[str, Any]:
     """Runs the deployment's methods, or the paper's four."""
     names = named_methods(deployment) or tuple(costs.FORMULAS)
     # A comparison replays a recording, so the deployment's alerts must not go out for it.
@@ -26,7 +28,12 @@ def compare_methods(deployment: Deployment, out_dir: Path, plots: bool = True, o
     predictions = {name: Prediction(deployment, name) for name in names}
     if predictions[names[0]].graph.live:
         raise InputError("source.kind: `compare` needs a recording. Use `chirpline run` for a live source.")
-    result = chirpline.run(deployment.changed({"search": {"methods": list(names)}}), out_dir, overwrite=overwrite, progress=sys.stderr.isatty())
+    result = chirpline.run(
+        deployment.changed({"search": {"methods": list(names)}}),
+        out_dir,
+        overwrite=overwrite,
+        progress=sys.stderr.isatty(),
+    )
     telemetry = result.telemetry
     with (out_dir / "candidates.csv").open(newline="", encoding="utf-8") as file:
         rows = list(csv.DictReader(file))

@@ -67,7 +67,7 @@ def _plan_parts(plan: Report) -> Iterator[str]:
     )
     if plan["subbands"]:
         yield _subbands(plan["subbands"])
-    steps = ("conditioning", "integrate", "search", "total")
+    steps = ("conditioning", "integrate", "search", "overhead", "total")
     yield _table(
         f"Cores for real time: a projection from kernel rates on {plan['projected_for_cpu']}",
         ("method", *steps),

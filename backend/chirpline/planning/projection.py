@@ -14,6 +14,7 @@ from chirpline.planning.prediction import Prediction
 _MAX_FILE_BYTES = 4 << 20
 _PREFIXES = {"G": 1e9, "M": 1e6}
 _TREE_ADDITIONS_PER_SAMPLE = 10  # the benchmark's tree has 1024 channels and as many delays
+_RUN_UNIT = "MHz a core"
 _CURE = "Write it with `chirpline bench --out FILE`."
 
 
@@ -21,6 +22,7 @@ class _Result(BaseModel):
     name: str
     rate: float = Field(ge=0, allow_inf_nan=False)
     unit: str
+    ratio: float | None = Field(None, allow_inf_nan=False)
 
 
 class _Report(BaseModel):
@@ -41,7 +43,7 @@ class KernelRates:
         self.cpu = report.cpu
         self._path, self._results = path, report.results
 
-    def cores(self, prediction: Prediction) -> dict[str, float] | None:
+    def cores(self, prediction: Prediction) -> dict[str, float | None] | None:
         """Each step's work over the rate of the nearest kernel. None without voltages or a cost model."""
         voltages, output = prediction.integrate.input, prediction.integrate.output
         before, after = (
@@ -63,7 +65,16 @@ class KernelRates:
             "integrate": before / integrate_rate,
             "search": after / (self._rate("tree, float32") * _TREE_ADDITIONS_PER_SAMPLE),
         }
-        return cores | {"total": sum(cores.values())}
+        kernels, share = sum(cores.values()), self._kernel_share(prediction.method)
+        total = kernels / (share or 1)
+        return {**cores, "overhead": share and total - kernels, "total": total}
+
+    def _kernel_share(self, method: str) -> float | None:
+        """The share of a whole run's CPU time that its kernels took, if the report has that run."""
+        for result in self._results:
+            if result.name.startswith(f"{method},") and result.unit == _RUN_UNIT and (result.ratio or 0) > 0:
+                return min(result.ratio or 1.0, 1.0)
+        return None
 
     def _rate(self, kernel: str, *sizes: float) -> float:
         """The rate a second of the kernel's result whose name has the sizes nearest to these."""
