@@ -70,6 +70,17 @@ def test_a_bright_pulse_is_not_masked_even_when_it_is_wider_than_its_sweep(width
     assert search.found["fourier-tree"][0].snr > 2100
 
 
+def test_a_bright_pulse_leaves_no_ghost_in_the_steady_mean():
+    """A median of each product would put one at three times the offset, on the other side."""
+    search = Search(
+        ["fourier-tree"],
+        telescope={"antennas": {"count": 24}},
+        source={"pulses": [pulse(time_s=0.2, snr=5000.0, width_s=0.008, offset_deg=0.2)]},
+        conditioning={"channels": 256},
+    )
+    assert (len(search.found["fourier-tree"]), search.rejected["fourier-tree"]) == (1, [])
+
+
 def test_a_source_outside_the_radius_is_never_placed_inside():
     search = Search(source={"pulses": [pulse(offset_deg=1.3, snr=200.0)]})
     for method in [*WHOLE_BAND, "chirpolator-subband", "fourier-tree"]:

@@ -87,7 +87,9 @@ def test_the_chirps_have_unit_variance(search, method):
     chirps = chirps[:: len(chirps) // 500]
     for offset in np.random.default_rng(2).uniform(-0.0098, 0.0098, (40, 2)):
         # A field of one pixel, so that the brightest pixel is no maximum.
-        vars(stage.field).update(offsets=offset[None], vectors=np.array([*offset, 0])[:, None])
+        vectors = np.array([*offset, 0])[:, None]
+        vars(stage.field).update(offsets=offset[None], vectors=vectors, patch_order=np.zeros(1, int))
+        stage._vectors_by_patch = vectors
         if method == "chimageator":
             stage._paths.cache_clear()
         found = stage._scan(sums, chirps)[0]

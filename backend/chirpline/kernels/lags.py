@@ -1,8 +1,17 @@
 """Imaging by look-up: each baseline's spectrum is transformed once into a table over delay, and a pixel is
 the sum of one entry per baseline. The last axis of a table runs over images, and is the vector axis."""
 
+from typing import Any
+
 import numpy as np
 from numba import njit
+
+from chirpline.kernels import _simd as simd
+from chirpline.kernels._voltages import aligned
+
+PATCH_PIXELS = 1024
+_IMAGES = 4 * simd.LANES  # summed at once
+_GROUP = 8  # baselines between visits to a patch's sums
 
 
 def delay_table(
@@ -14,7 +23,10 @@ def delay_table(
     on either side. `shapes` (entry, freedom) then gives the entries of each.
     """
     (span, freedom), images, middle = shapes.shape, spectra.shape[-1], len(steering) // 2
-    table, end = np.empty((2 * int(halves.sum()), span, images), np.float32), 0
+    size = 2 * int(halves.sum()) * span * images
+    memory = aligned(size + images + _IMAGES, np.float32)  # a spare entry, and room to read whole vectors
+    memory[size:] = 0
+    table, end = memory[:size].reshape(-1, span, images), 0
     for spectrum, half in zip(spectra, halves.tolist(), strict=True):
         rows = steering[middle - half : middle + half].reshape(2 * half * freedom, -1)
         out, end = table[end : end + 2 * half], end + 2 * half
@@ -43,37 +55,72 @@ def one_image(table: np.ndarray, baselines: np.ndarray, zeros: np.ndarray, pixel
     return image
 
 
-@njit(cache=True, fastmath=True, nogil=True)
 def brightest_pixels(
     table: np.ndarray, baselines: np.ndarray, zeros: np.ndarray, pixels: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The highest value and its pixel, for each of the images of a table (entry, image)."""
-    images, count = table.shape[1], len(baselines)
-    best, where = np.full(images, -np.inf, np.float32), np.zeros(images, np.int32)
-    total, entries = np.empty(images, np.float32), np.empty(count, np.uint32)
-    u, v, w = baselines[:, 0].copy(), baselines[:, 1].copy(), baselines[:, 2].copy()
-    for pixel in range(pixels.shape[1]):
-        east, north, depth = pixels[0, pixel], pixels[1, pixel], pixels[2, pixel]
-        for baseline in range(count):
-            entries[baseline] = (
-                zeros[baseline] + u[baseline] * east + v[baseline] * north + w[baseline] * depth
-            )
-        total[:] = 0
-        for baseline in range(0, count - 3, 4):
-            a, b, c, d = (
-                entries[baseline],
-                entries[baseline + 1],
-                entries[baseline + 2],
-                entries[baseline + 3],
-            )
-            for image in range(images):
-                total[image] += table[a, image] + table[b, image] + table[c, image] + table[d, image]
-        for baseline in range(count - count % 4, count):
-            a = entries[baseline]
-            for image in range(images):
-                total[image] += table[a, image]
-        for image in range(images):
-            is_better = total[image] > best[image]
-            where[image] = pixel if is_better else where[image]
-            best[image] = total[image] if is_better else best[image]
+    """The highest value and its pixel, for each of the images of a table that `delay_table` made.
+
+    It is fastest if each PATCH_PIXELS in turn lie close together, since their entries then stay in cache.
+    """
+    best, where = np.full(table.shape[1], -np.inf, np.float32), np.zeros(table.shape[1], np.int32)
+    sums = aligned((PATCH_PIXELS + 1, _IMAGES), np.float32)
+    places = aligned((_GROUP, PATCH_PIXELS + simd.LANES), np.uint32)
+    _brightest(table, baselines, zeros, np.ascontiguousarray(pixels), sums, places, best, where)
     return best, where
+
+
+@njit(cache=True, fastmath={"contract"}, nogil=True)
+def _brightest(
+    table: Any, baselines: Any, zeros: Any, pixels: Any, buffer: Any, places: Any, best: Any, where: Any
+) -> None:
+    source, sums, images = simd.pointer(table, np.float32), simd.pointer(buffer, np.float32), len(best)
+    for image in range(0, images, _IMAGES):
+        for first in range(0, pixels.shape[1], PATCH_PIXELS):
+            count = min(PATCH_PIXELS, pixels.shape[1] - first)
+            for baseline in range(0, len(baselines), _GROUP):
+                _find_entries(
+                    baselines[baseline:], zeros[baseline:], pixels, first, count, len(table), places
+                )
+                _add_entries(
+                    source, image, images, simd.pointer(places, np.uint32), count, baseline == 0, sums
+                )
+            _put_highest_last(sums, count)
+            for lane in range(min(_IMAGES, images - image)):
+                if buffer[PATCH_PIXELS, lane] > best[image + lane]:
+                    pixel = np.float32(buffer[PATCH_PIXELS, lane]).view(np.int32) & (PATCH_PIXELS - 1)
+                    best[image + lane], where[image + lane] = buffer[pixel, lane], first + pixel
+
+
+@simd.inlined
+def _find_entries(
+    baselines: Any, zeros: Any, pixels: Any, first: int, count: int, spare: int, out: Any
+) -> None:
+    """A last group is filled up with the `spare` entry, which is zero."""
+    east, north, depth = pixels[0, first:], pixels[1, first:], pixels[2, first:]
+    out[len(baselines) :] = spare
+    for member in range(min(_GROUP, len(baselines))):
+        (u, v, w), zero, row = baselines[member], zeros[member], out[member]
+        for pixel in range(count):
+            row[pixel] = np.int32(zero + u * east[pixel] + v * north[pixel] + w * depth[pixel])
+
+
+@simd.inlined
+def _add_entries(
+    table: Any, image: int, images: int, entries: Any, count: int, is_first: bool, sums: Any
+) -> None:
+    for pixel in range(count):
+        total = simd.fill(np.float32(0), _IMAGES) if is_first else simd.load(sums, pixel * _IMAGES, _IMAGES)
+        for member in range(_GROUP):
+            entry = np.int64(entries[member * (PATCH_PIXELS + simd.LANES) + pixel])
+            total = total + simd.load(table, entry * images + image, _IMAGES)
+        simd.store(sums, pixel * _IMAGES, total)
+
+
+@simd.inlined
+def _put_highest_last(sums: Any, count: int) -> None:
+    """Each value carries its pixel's number in its lowest bits, so that a maximum finds both."""
+    highest, ceiling = simd.fill(np.float32(-np.inf), _IMAGES), simd.fill(np.float32(np.inf), _IMAGES)
+    for pixel in range(count):
+        bits = simd.reinterpret(simd.load(sums, pixel * _IMAGES, _IMAGES), np.int32)
+        highest = simd.clip(simd.reinterpret(bits & -PATCH_PIXELS | pixel, np.float32), highest, ceiling)
+    simd.store(sums, PATCH_PIXELS * _IMAGES, highest)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -117,7 +118,8 @@ class ChirpSearch(ChunkedSearch):
         """Chirps of like length and time go together, since they share most of their edges."""
         grid = self.bank.coarseness(chirps)
         order = np.lexsort((chirps[:, 0], grid))
-        for rows in np.array_split(order, -(-len(order) // self.batch)) if len(order) else ():
+        for first in range(0, len(order), self.batch):
+            rows = order[first : first + self.batch]
             yield rows, *self.bank.edges(chirps[rows], samples, grid[rows])
 
     def _predict(self, chunking: Chunking) -> None:
@@ -154,8 +156,12 @@ class LagSearch(ChirpSearch):
         self, sums: RunningSums, starts: np.ndarray, ends: np.ndarray, scales: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, float]:
         spectra = sums.spectra(starts, ends, scales / np.float32(math.sqrt(len(sums.data))))
-        snr, pixels = self._table.brightest(spectra, self.view.baselines_s, self.field.vectors)
-        return snr, pixels, len(scales) * self._operations(len(self.field.offsets))
+        snr, pixels = self._table.brightest(spectra, self.view.baselines_s, self._vectors_by_patch)
+        return snr, self.field.patch_order[pixels], len(scales) * self._operations(len(self.field.offsets))
+
+    @cached_property
+    def _vectors_by_patch(self) -> np.ndarray:
+        return np.ascontiguousarray(self.field.vectors[:, self.field.patch_order])
 
     def _operations(self, pixels: int) -> float:
         return len(self.view.lengths_s) * len(self.bank.frequencies_hz) + self._table.operations(pixels)

@@ -9,6 +9,7 @@ from chirpline.core.block import Block
 from chirpline.kernels import levels
 
 _LEAST_SHARE = 0.25  # of the fullest neighbour's data, for a segment to have a say in the levels
+_QUIET_SIGMAS = 3.5
 
 
 @dataclass
@@ -61,8 +62,8 @@ class _Segment:
 
 
 class History:
-    """Dumps in segments on a fixed grid. A segment's levels are medians over `reach` segments either side,
-    which a pulse cannot move far however bright it is."""
+    """Dumps in segments on a fixed grid. A segment's levels come from `reach` segments either side, in a way
+    that a pulse cannot move far however bright it is."""
 
     def __init__(self, segment_samples: int, reach: int) -> None:
         self._length, self._reach = segment_samples, reach
@@ -148,10 +149,25 @@ class History:
             sigma = levels.median_of_present(sigmas[:, None].astype(np.float32), present)[0].astype(float)
             parts = self._shape[2]
             sigma = np.repeat(np.sqrt((sigma.reshape(-1, parts) ** 2).mean(axis=1)), parts)
-            mean = levels.median_of_present(means, present)
+            mean = _mean_of_quiet(means, weights * present, sigma, parts)
             varies = sigma > 1e-6 * abs(mean).max(axis=0)  # below that it is a constant and its rounding
             self._levels[index] = (
                 mean,
                 np.divide(1, sigma, np.zeros_like(sigma), where=varies).astype(np.float32),
             )
         return self._levels[index]
+
+
+def _mean_of_quiet(means: np.ndarray, weights: np.ndarray, sigma: np.ndarray, parts: int) -> np.ndarray:
+    """The mean (element, column) over the segments that differ from the median by no more than noise.
+
+    The median itself will not do: a bright pulse moves it by the sign of each product, which images as a ghost.
+    So a segment's channel counts with all its elements, or with none.
+    """
+    median = levels.median_of_present(means, weights > 0)
+    rest = means - median
+    squares = np.einsum("sec,sec->sc", rest, rest) * weights / np.maximum(sigma**2, 1e-60)
+    freedom = parts * len(median)
+    by_channel = squares.reshape(len(means), -1, parts).sum(axis=-1)
+    quiet = weights * np.repeat(by_channel < freedom + _QUIET_SIGMAS * (2 * freedom) ** 0.5, parts, axis=1)
+    return median + np.einsum("sec,sc->ec", rest, quiet / np.maximum(quiet.sum(axis=0), 1e-20))

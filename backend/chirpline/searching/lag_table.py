@@ -60,21 +60,28 @@ class LagTable:
         spans, freedom = 2 * int((-(-halves // span)).sum()), self._freedom(span)
         return spans * freedom * (len(self._frequencies_hz) + (span > 1) * span / 2)
 
-    def _phasors(self, entries: np.ndarray) -> np.ndarray:
-        turns = np.outer(entries * self._step_s, self._frequencies_hz)
+    def _phasors(self, entries: np.ndarray, frequencies_hz: np.ndarray) -> np.ndarray:
+        turns = np.outer(entries * self._step_s, frequencies_hz)
         return np.exp(1j * (math.tau * (turns - np.rint(turns))).astype(np.float32))
 
     @cached_property
     def _factors(self) -> tuple[np.ndarray, np.ndarray]:
         """(span, freedom, frequency and part), shared by all baselines; then (entry of a span, freedom)."""
-        half = int(self._halves.max())
-        starts = self._phasors(np.arange(-half, half, self._span))
+        half, frequencies_hz, freedom = (
+            int(self._halves.max()),
+            self._frequencies_hz,
+            self._freedom(self._span),
+        )
+        starts = self._phasors(np.arange(-half, half, self._span), frequencies_hz)
         if self._span == 1:
             return starts.view(np.float32)[:, None], np.ones((1, 1), np.float32)
-        within = self._phasors(np.arange(self._span)).view(np.float32)
-        shapes = np.linalg.svd(within, full_matrices=False)[0][:, : self._freedom(self._span)]
-        steering = starts[:, None] * (shapes.T @ within).view(np.complex64)
-        return steering.view(np.float32), np.ascontiguousarray(shapes)
+        entries, some_hz = (
+            np.arange(self._span),
+            np.linspace(frequencies_hz.min(), frequencies_hz.max(), freedom),
+        )
+        shapes = np.linalg.svd(self._phasors(entries, some_hz).view(np.float32), False)[0][:, :freedom].copy()
+        within = shapes.T @ self._phasors(entries, frequencies_hz).view(np.float32)
+        return (starts[:, None] * within.view(np.complex64)).view(np.float32), shapes
 
     def _table(self, spectra: np.ndarray) -> np.ndarray:
         spectra = np.asarray(spectra, np.float32).reshape(len(spectra), -1, spectra.shape[-1])

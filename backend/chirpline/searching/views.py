@@ -13,6 +13,7 @@ import numpy as np
 from chirpline import resolution, sky
 from chirpline.core.options import SearchOptions
 from chirpline.core.stream import Stream
+from chirpline.kernels.lags import PATCH_PIXELS
 from chirpline.searching.lag_table import LagTable
 
 _WIDER_FIELD = 4.0  # times the searched radius: how far out a pulse's true source is looked for
@@ -46,6 +47,11 @@ class Field:
     @cached_property
     def lattice(self) -> np.ndarray:
         return resolution.field_pixels(self.radius, self.size)
+
+    @cached_property
+    def patch_order(self) -> np.ndarray:
+        """The pixels' numbers, square patch by square patch."""
+        return np.lexsort((self.lattice // math.isqrt(PATCH_PIXELS)).T)
 
     @cached_property
     def offsets(self) -> np.ndarray:
