@@ -4,7 +4,7 @@ import numpy as np
 from pydantic import Field
 
 import chirpline
-from chirpline.searching import Integrator, TreeSearch
+from chirpline.searching import PowerIntegrator, TreeSearch
 
 
 class PowerBeamOptions(chirpline.Options):
@@ -12,11 +12,11 @@ class PowerBeamOptions(chirpline.Options):
     """Longest time between spectra. By default it suits `search.min_width_s`."""
 
 
-class AddPowers(Integrator):
+class AddPowers(PowerIntegrator):
     def describe_output(self, dumped: chirpline.VoltageStream) -> chirpline.SpectrumStream:
         inputs = dumped.array.antennas * dumped.polarisations
         self.predicted_operations_per_s = inputs * dumped.band.width_hz
-        self.predicted_bytes_per_s = 4 * dumped.band.channels * dumped.sample_rate_hz
+        self.predicted_bytes_per_s = 8 * dumped.band.channels * dumped.sample_rate_hz  # power and mask
         return dumped.becomes(chirpline.SpectrumStream)
 
     def integrate(self, block: chirpline.Block) -> np.ndarray:

@@ -91,5 +91,5 @@ def test_sources(kind, tmp_path):
     if kind != "simulator":
         changes["source"] = {"kind": kind, "files": str(tmp_path / kind), **write(kind, tmp_path / kind)}
         method = "tree" if kind in ("filterbank", "psrfits") else "fourier-tree"
-        changes["search"] = {"methods": [method], "dm_min": 0, "dm_max": 0.1}
+        changes["search"] = {"methods": [method], "dm_min": 0, "dm_max": 0.1, "min_width_s": 1e-5}
     assert check_deployment(example_deployment(changes), "source") == ["source"]

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import command_line
-from chirpline import InputError, load_deployment
+from chirpline import InputError, find_pulses, load_deployment
 from chirpline.testing import check_deployment, example_deployment
 from pages import ROOT
 from scenes import PULSE, scene, write_scene
@@ -48,6 +48,15 @@ def test_every_kind_of_plugin_works_from_a_file_across_processes(tmp_path):
     stage = telemetry["stages"]["power-beam.integrate"]
     assert len({worker["pid"] for worker in stage["workers"]} - {telemetry["pid"]}) == 2
     assert stage["operations"] >= 8 * stream.samples  # the last block is padded
+
+
+def test_the_power_beam_finds_nothing_in_wide_band_noise():
+    tables = scene(
+        plugins=[str(EXAMPLES / "power_beam/power_beam.py")],
+        search={"methods": ["power-beam"], "max_width_s": 0.032},
+        source={"pulses": [], "centre_mhz": 800, "bandwidth_mhz": 32, "duration_s": 0.8},
+    )
+    assert find_pulses(load_deployment(tables)) == []
 
 
 def test_the_examples_conform(tmp_path):
