@@ -8,7 +8,7 @@ from chirpline import Band, Calibration, CandidateStream, InputError, sky
 from chirpline_plugins.refine import subbands
 from chirpline_plugins.refine.geometry import Geometry
 from chirpline_plugins.refine.stage import Refine
-from following import Following, assert_measured, small_scene
+from following import Following, assert_measured, deviations, small_scene
 from scenes import TRACKED
 
 
@@ -67,6 +67,21 @@ def test_carriers_bursts_and_a_steady_source_beside_the_pulse():
     following = Following(small_scene({"dm": 100.0, "snr": 60.0}, source=interference))
     (pulse,) = following.truth
     assert_measured(*following.refine(following.as_whole_band(pulse)), pulse, least_share=0.65)
+
+
+@pytest.mark.parametrize(
+    ("pulse", "bursts"),
+    [
+        ({"dm": 45.0, "width_s": 0.006, "snr": 30.0}, [{"time_s": 0.135, "width_s": 0.002, "power": 3.0}]),
+        ({"dm": 2.0, "width_s": 0.002, "snr": 250.0}, []),
+    ],
+)
+def test_a_barely_dispersed_pulse_is_spared_and_a_stronger_burst_is_not(pulse, bursts):
+    following = Following(small_scene(pulse, source={"bandwidth_mhz": 2.0, "bursts": bursts}))
+    (truth,) = following.truth
+    (refined,) = following.refine(replace(truth, method="tree", width_s=1.6 * truth.width_s))
+    assert max(map(abs, deviations(refined, truth).values())) < 3.5
+    assert 0.7 < refined.columns["refined_snr"] / truth.snr < 1.1  # the burst blanks a third of the sweep
 
 
 @pytest.mark.parametrize("apart_s", [0.008, 0.03])

@@ -14,7 +14,7 @@ from chirpline_plugins.refine.geometry import Geometry
 from chirpline_plugins.refine.pulse import Fit, Region, Track
 from chirpline_plugins.refine.spectrum import Spectrum, form_beams
 from chirpline_plugins.refine.subbands import Subbands, Window
-from chirpline_plugins.refine.voltages import Voltages
+from chirpline_plugins.refine.voltages import BURST_SAMPLES, Voltages
 
 _BINS_A_WIDTH = 6
 _BASELINE_WIDTHS = 12  # on each side of the pulse
@@ -25,6 +25,7 @@ _MOST_SIDE_BEAMS = 12
 _BEAM_SPACING = 0.9  # in radians of rms phase
 _WORTH_FITTING_SNR = 4.5
 _DISPERSED_WIDTHS = 2.5  # a pulse with a shorter sweep looks like a burst
+_POWER_MARGIN = 4.0
 
 
 class FollowUp:
@@ -162,8 +163,17 @@ class FollowUp:
         return Window(time_s - half_s, time_s + half_s, bin_s, dm)
 
     def _expect(self, dm: float, width_s: float) -> None:
-        is_dispersed = dispersion.sweep_s(dm, self.stream) > _DISPERSED_WIDTHS * width_s
-        self.voltages.blank_bursts = self._context.conditioning.excise and is_dispersed
+        """Have bursts blanked, but none that could be this pulse."""
+        if self._context.conditioning.excise:
+            is_dispersed = dispersion.sweep_s(dm, self.stream) > _DISPERSED_WIDTHS * width_s
+            self.voltages.spared_power = 0.0 if is_dispersed else self._most_power()
+
+    def _most_power(self) -> float:
+        """The most that a pulse of the candidate's S/N can add to an antenna's noise power, as a share."""
+        rate_hz = self.stream.band.width_hz * self.stream.polarisations
+        sweep_s, width_s = dispersion.sweep_s(self._region.dm, self.stream), self._region.widest_s
+        energy = self._candidate.snr * math.sqrt(rate_hz * (sweep_s + width_s)) / self.voltages.live.sum()
+        return _POWER_MARGIN * energy / max(rate_hz * (sweep_s - width_s) / 2, BURST_SAMPLES / 2)
 
 
 def _error_region(candidate: Candidate, stream: VoltageStream, context: Context) -> Region:

@@ -13,7 +13,7 @@ _FINE_CHANNELS = 512
 _SEGMENTS, _SEGMENT_SPECTRA = 16, 32
 _SMOOTHED_CHANNELS = 31
 _SIGMAS = 5.0
-_BURST_SAMPLES, _BURST_BANDS = 2048, 8
+BURST_SAMPLES, _BURST_BANDS = 2048, 8
 _LEAST_BURST = 0.1  # of the noise power: a weaker one, spread along the track, does no harm
 
 
@@ -54,7 +54,8 @@ class Voltages:
         self.live = usable.any(axis=(1, 2))
         if not self.live.any():
             raise UnmeasurableError("its voltages are gone or masked")
-        self.blank_bursts = False
+        self.spared_power = math.inf
+        """A burst is blanked only if it raises the noise power by more than this share."""
 
     def frequencies_hz(self, split: int) -> np.ndarray:
         """The centres of the channels that splitting each of the source's gives."""
@@ -79,7 +80,7 @@ class Voltages:
             share *= (valid if len(valid) == 1 else valid[self.live]).mean(
                 axis=(0, 2, 3, 4), dtype=np.float32
             )
-        if self.blank_bursts and (bursts := self._bursts(voltages)).any():
+        if self.spared_power < math.inf and (bursts := self._bursts(voltages)).any():
             voltages[..., bursts] = 0
             share[bursts] = 0
         return voltages, share
@@ -118,7 +119,7 @@ class Voltages:
         antennas, channels, polarisations, samples = voltages.shape
         found = np.zeros(samples, bool)
         split = min(self.split, power_of_two(64 / channels))
-        length = min(samples, max(split, power_of_two(_BURST_SAMPLES / channels / polarisations)))
+        length = min(samples, max(split, power_of_two(BURST_SAMPLES / channels / polarisations)))
         if channels * split < _BURST_BANDS:
             return found
         bins = voltages.reshape(antennas, channels, polarisations, -1, length)
@@ -126,7 +127,7 @@ class Voltages:
         totals = np.einsum("acpbt,acpbt->ab", parts, parts)[self.live] / length
         excess = (totals / self._level[self.live].sum(axis=(1, 2))[:, None] * self.split).mean(axis=0) - 1
         sigma = 1 / math.sqrt(self.live.sum() * channels * polarisations * length)
-        for index in np.flatnonzero(excess > max(_LEAST_BURST, _SIGMAS * sigma)).tolist():
+        for index in np.flatnonzero(excess > max(_LEAST_BURST, self.spared_power, _SIGMAS * sigma)).tolist():
             power = _power_spectrum(bins[self.live, :, :, index], split, tapered=False)
             ratios = _in_bands(power) / np.maximum(_in_bands(self._level[self.live]), 1e-30)
             if np.sort(ratios.mean(axis=0))[1:3].mean() - 1 > 0.4 * excess[index]:
