@@ -107,7 +107,10 @@ class Sift(Stage):
         """Whether an injected pulse could give a good part of this candidate's S/N."""
         near = self.context.injected(candidate.time_s - self._reach_s, candidate.time_s + self._reach_s)
         rows = np.array([self._row(pulse) for pulse in near]).reshape(-1, 7)
-        expected = self._overlap(np.array(self._row(candidate)), rows) * rows[:, 0] if len(rows) else rows
+        row = np.array(self._row(candidate))
+        if not len(rows):
+            return False
+        expected = self._overlap(row, rows) * self._position_share(row, rows) * rows[:, 0]
         return bool((expected > 0.2 * candidate.snr).any())
 
 

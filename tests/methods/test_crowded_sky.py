@@ -47,6 +47,20 @@ def test_interference_neither_gives_candidates_nor_hides_the_pulse():
         assert apart_deg(found, dirty.truth[0]) < 0.15 * BEAM_DEG, method
 
 
+def test_a_small_array_with_dead_antennas_still_gives_the_position():
+    search = Search(source={"dead_antennas": [0, 3, 4]})
+    for method in METHODS:
+        (found,) = search.found[method]
+        assert found.caveat is None and apart_deg(found, search.truth[0]) < 0.15 * BEAM_DEG, method
+
+
+def test_a_burst_is_masked_while_a_bright_pulse_is_in_the_band():
+    bursts = [{"time_s": 0.17, "width_s": 0.001, "power": 2.0}]
+    search = Search(source={"bursts": bursts, "pulses": [pulse(snr=500.0, dm=75.0)]})
+    assert search.run.stages["channelise"].counters["burst_spectra_masked"] > 0
+    assert [len(search.found[method] + search.rejected[method]) for method in METHODS] == [1] * len(METHODS)
+
+
 def test_a_steady_source_that_doubles_the_noise_of_its_beam_gives_no_candidate():
     search = Search(source={"steady": [{"power": 0.2, **ELSEWHERE}], "pulses": [pulse(snr=200.0)]})
     assert {method: len(search.found[method]) for method in METHODS} == dict.fromkeys(METHODS, 1)

@@ -11,6 +11,8 @@ from numba import njit
 from chirpline.kernels import _simd as simd
 from chirpline.kernels._simd import LANES, kernel
 
+_LEAST_WEIGHT = 1e-6
+
 
 @njit(cache=True, fastmath=True, nogil=True)
 def store(dumps: np.ndarray, out: np.ndarray, start: int) -> None:
@@ -27,7 +29,8 @@ def store(dumps: np.ndarray, out: np.ndarray, start: int) -> None:
 def mean_and_scatter(dumps: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean of an unmasked dump (element, column), and the summed squares about it (column)."""
     elements, times, columns = dumps.shape
-    inverse_weight = np.float32(1) / np.maximum(valid.sum(axis=0), np.float32(1e-20))
+    weight = valid.sum(axis=0)
+    inverse_weight = (weight > _LEAST_WEIGHT) / np.maximum(weight, _LEAST_WEIGHT)
     mean = np.empty((elements, columns), np.float32)
     scatter, total = np.zeros(columns), np.empty(columns)
     for element in range(elements):

@@ -67,13 +67,13 @@ class ChirpFit:
         wings = 0.3 * self._bank.dwell(self.chirp) + 2 * self._bank.widest + 2
         starts, ends = self._bank.edges((self.chirp + np.array([0, 0, wings]))[None], window.samples)
         is_point = self._location.is_point and self._objection() in (None, OUTSIDE)
-        leak = np.zeros(window.valid.shape)
+        leak, response = np.zeros(window.valid.shape), self._view.response(self._offset)
         for step, subband in enumerate(self._bank.subband_of_step):
             span = slice(starts[step, 0], ends[step, 0])
             dumps = window.data[:, subband, :, span]
             if is_point:
                 amplitudes = np.einsum("bpt,bp->t", dumps, weights[:, step])
-                dumps -= weights[:, step, :, None] * amplitudes
+                dumps -= response[:, step, :, None] * amplitudes
                 leak[subband, span] = self._location.leak_share * amplitudes
             else:
                 dumps[:] = window.valid[subband, span] = 0
@@ -174,7 +174,8 @@ class ChirpFit:
         return (snr + taken - belief * steady) / math.hypot(1, belief * error)
 
     def _objection(self) -> str | None:
-        if self.chirp[1] < 0.5 * self._bank.shortest:
+        # A pulse's sweep may be fitted too short, but interference gets no benefit of the doubt.
+        if self.chirp[1] < (0.5 if self._location.is_point else 1) * self._bank.shortest:
             return "below the searched DMs"
         if self._coverage(self.chirp[None])[0] < LEAST_COVERAGE / 2:
             return "mostly masked or outside the recording"

@@ -64,8 +64,8 @@ class ChirpSearch(ChunkedSearch):
         return chunking
 
     def search(self, window: Window, length: int) -> Iterator[Candidate]:
-        self.view.turn_to(self.stream.time_s(window.first + self.chunking.before + length / 2))
         start, search = window.first + self.chunking.before, self.context.search
+        self.view.turn_to(self.stream.time_s(start + length / 2), window.antenna_dumps)
         trigger, sums = resolution.trigger_snr(search), RunningSums(window, self.bank)
         own = self.bank.trials(start, start + length, window.first)
         snr, pixels, operations = self._scan(sums, own)

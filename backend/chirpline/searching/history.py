@@ -1,6 +1,6 @@
 """Holds recent dumps, and gives any span of them with steady signals removed and unit noise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,6 +23,8 @@ class Window:
     first: int
     steady: np.ndarray
     """(element, channel, part): what was taken from an unmasked dump, on average."""
+    antenna_dumps: np.ndarray
+    """In how many dumps each antenna took part; a single number if that is not known."""
 
     @property
     def samples(self) -> int:
@@ -35,7 +37,7 @@ class Window:
         end = self.samples - self.samples % factor
         data = sum(self.data[..., start:end:factor] for start in range(factor)) / np.float32(factor**0.5)
         valid = sum(self.valid[:, start:end:factor] for start in range(factor)) / np.float32(factor)
-        return Window(np.asarray(data), np.asarray(valid), self.first // factor, self.steady)
+        return replace(self, data=np.asarray(data), valid=np.asarray(valid), first=self.first // factor)
 
 
 class _Segment:
@@ -43,8 +45,10 @@ class _Segment:
 
     def __init__(self, dumps: np.ndarray) -> None:
         self.dumps, self.valid, self._filled = dumps, np.zeros(dumps.shape[1:], np.float32), 0
+        self.antenna_dumps = np.zeros(1, int)
 
-    def fill(self, span: slice, dumps: np.ndarray, shares: np.ndarray) -> None:
+    def fill(self, span: slice, dumps: np.ndarray, shares: np.ndarray, used: np.ndarray) -> None:
+        self.antenna_dumps = self.antenna_dumps + used.sum(axis=0)
         self.dumps[:, self._filled : span.start] = 0
         levels.store(dumps, self.dumps, span.start)
         self.valid[span], self._filled = shares, span.stop
@@ -88,12 +92,13 @@ class History:
         dumps = np.ascontiguousarray(block.data, np.complex64 if parts == 2 else np.float32).view(np.float32)
         dumps.flags.writeable = False  # one type for the kernel, whether or not that made a copy
         shares = np.broadcast_to(block.valid.mean(axis=1, dtype=np.float32), (block.samples, channels))
+        used = block.extras.get("antenna_used", np.ones((block.samples, 1), bool))
         for index, inside, there in self._pieces(block.first_sample, block.end_sample):
             if index not in self._segments:
                 shape = elements, self._length, channels * parts
                 memory = self._spare.pop() if self._spare else np.empty(shape, np.float32)
                 self._segments[index] = _Segment(memory)
-            self._segments[index].fill(inside, dumps[there], np.repeat(shares[there], parts, axis=1))
+            self._segments[index].fill(inside, dumps[there], np.repeat(shares[there], parts, 1), used[there])
         self.end = block.end_sample
 
     def next_held(self, sample: int) -> int:
@@ -115,6 +120,7 @@ class History:
         data = self._window_memory[:size].reshape(elements, channels * parts, end - start)
         valid = np.zeros((channels, end - start), np.float32)
         steady, weight = np.zeros(data.shape[:2], np.float32), np.zeros(channels * parts, np.float32)
+        antenna_dumps = np.zeros(1, int)
         for index, inside, there in self._pieces(start, end):
             if (segment := self._segments.get(index)) is None:
                 data[..., there] = 0
@@ -127,8 +133,11 @@ class History:
             valid[:, there] = (shares * (scale > 0))[:, ::parts].T
             steady += mean * (scale * shares.sum(axis=0))
             weight += shares.sum(axis=0)
+            antenna_dumps = antenna_dumps + segment.antenna_dumps
         steady /= np.maximum(weight, 1e-20)
-        return Window(data.reshape(*self._shape, -1), valid, start, steady.reshape(self._shape))
+        return Window(
+            data.reshape(*self._shape, -1), valid, start, steady.reshape(self._shape), antenna_dumps
+        )
 
     def _pieces(self, start: int, end: int) -> list[tuple[int, slice, slice]]:
         """For each segment that a span touches: its index, the part of it, and the part of the span."""
@@ -161,8 +170,8 @@ class History:
 def _mean_of_quiet(means: np.ndarray, weights: np.ndarray, sigma: np.ndarray, parts: int) -> np.ndarray:
     """The mean (element, column) over the segments that differ from the median by no more than noise.
 
-    The median itself will not do: a bright pulse moves it by the sign of each product, which images as a ghost.
-    So a segment's channel counts with all its elements, or with none.
+    The median itself will not do: a bright pulse moves it by the sign of each product, which images as a
+    ghost. So a segment's channel counts with all its elements, or with none.
     """
     median = levels.median_of_present(means, weights > 0)
     rest = means - median

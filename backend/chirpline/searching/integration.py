@@ -81,7 +81,10 @@ class PowerIntegrator(Integrator):
 
 
 class PairIntegrator(Integrator):
-    """An integrator whose dumps are sums over pairs of antennas."""
+    """An integrator whose dumps are sums over pairs of antennas.
+
+    The extra `antenna_used` (time, antenna) lets the search know the beam of an array that lacks some.
+    """
 
     def describe(self, stream: Stream) -> Stream:
         if stream.array is None or stream.array.antennas < 2:
@@ -90,6 +93,12 @@ class PairIntegrator(Integrator):
                 "antenna's spectra as a filterbank file for `chirpline search`."
             )
         return super().describe(stream)
+
+    def process(self, block: Block) -> Iterator[Block]:
+        shares = np.broadcast_to(block.valid.mean(axis=(2, 3, 4)), block.data.shape[:2])
+        used = shares.reshape(len(shares), -1, self.granule).max(axis=2).T > 0
+        for dumps in super().process(block):
+            yield replace(dumps, extras={"antenna_used": np.ascontiguousarray(used)})
 
     def valid_shares(self, block: Block) -> np.ndarray:
         antennas = len(block.data)
@@ -110,7 +119,9 @@ class Correlator(PairIntegrator):
         self._baselines = antennas * (antennas - 1) // 2
         samples_per_s = self.input.sample_rate_hz * dumped.band.channels * dumped.polarisations
         self.predicted_operations_per_s = self._baselines * samples_per_s
-        self.predicted_bytes_per_s = (8 * self._baselines + 4) * band.channels * dumped.sample_rate_hz
+        self.predicted_bytes_per_s = (
+            (8 * self._baselines + 4) * band.channels + antennas
+        ) * dumped.sample_rate_hz
         return dumped.becomes(VisibilityStream, band=band)
 
     def integrate(self, block: Block) -> np.ndarray:

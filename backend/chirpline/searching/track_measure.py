@@ -154,7 +154,10 @@ class TrackMeasurer:
         upright_snr = max(float(spectrum.snr(spectrum.zoom(upright, self._widest, fit_sweep=False))[0]), 0)
         if snr**2 - upright_snr**2 < max(9 * noise**2, 0.04 * snr**2):
             return "undispersed"
-        if track.sweep < 0.98 * self._search.dm_min * self._dumps_per_dm - 2 * track.width:
+        if (
+            track.sweep
+            < 0.98 * self._search.dm_min * self._dumps_per_dm - 2 * track.width * location.is_point
+        ):
             return "below the searched DMs"
         if spectrum.coverage(track)[0] < LEAST_COVERAGE / 2:
             return "mostly masked or outside the recording"

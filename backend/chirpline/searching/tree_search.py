@@ -130,7 +130,7 @@ class TreeSearch(ChunkedSearch):
         return chunking
 
     def search(self, window: Window, length: int) -> Iterator[Candidate]:
-        self.view.turn_to(self.stream.time_s(window.first + window.samples / 2))
+        self.view.turn_to(self.stream.time_s(window.first + window.samples / 2), window.antenna_dumps)
         self.operations += window.data.size
         triggers: list[Trigger] = []
         coarse, factor = window, 1

@@ -73,12 +73,14 @@ class View:
     def __init__(self, stream: Stream) -> None:
         self.stream = stream
         self.frequencies_hz = stream.band.frequencies_hz
-        self.baselines_s = np.zeros((0, 3))
+        self.baselines_s, self._is_used = np.zeros((0, 3)), np.zeros(0, bool)
 
-    def turn_to(self, time_s: float) -> None:
-        """Follow the Earth's rotation."""
-        if self.field is not None:
+    def turn_to(self, time_s: float, antenna_dumps: np.ndarray | int = 1) -> None:
+        """Follow the Earth's rotation, and the antennas that take part."""
+        if self.field is not None and self.stream.array is not None:
             self.baselines_s = sky.baselines_s(self.stream, time_s)
+            dumps = np.broadcast_to(antenna_dumps, self.stream.array.antennas)
+            self._is_used = dumps >= np.sort(dumps)[-2] / 2
 
     def weights(self, offset: np.ndarray) -> np.ndarray:
         """Forms a beam of unit noise in each channel."""
@@ -122,6 +124,10 @@ class BaselineView(View):
 
     def weights(self, offset: np.ndarray) -> np.ndarray:
         return self._phasors(offset)[..., None].view(np.float32)
+
+    def response(self, offset: np.ndarray) -> np.ndarray:
+        is_used = np.outer(self._is_used, self._is_used)[np.triu_indices(len(self._is_used), 1)]
+        return self.weights(offset) * (is_used / is_used.mean()).astype(np.float32)[:, None, None]
 
     def image(self, spectra: np.ndarray, field: Field) -> np.ndarray:
         grouped = np.add.reduceat(spectra, self._groups, axis=1) / math.sqrt(len(spectra))
@@ -197,10 +203,11 @@ class BeamView(View):
 
     def _covariance(self, first: np.ndarray, second: np.ndarray, frequencies_hz: np.ndarray) -> np.ndarray:
         """(first, second, frequency)"""
-        assert self.stream.array is not None
-        antennas = self.stream.array.antennas
+        antennas = int(self._is_used.sum())
         # The first baselines all start at antenna 0, so they give every antenna's place.
-        places_s = np.concatenate([np.zeros((1, 3)), self.baselines_s[: antennas - 1]])
+        places_s = np.concatenate([np.zeros((1, 3)), self.baselines_s[: len(self._is_used) - 1]])[
+            self._is_used
+        ]
         delays_s = (sky.with_depth(first)[:, None] - sky.with_depth(second)) @ places_s.T
         radians = (math.tau * frequencies_hz).astype(np.float32)
         real = imaginary = np.zeros((), np.float32)

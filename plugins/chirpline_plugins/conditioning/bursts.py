@@ -63,7 +63,7 @@ class BurstFinder:
 
         masked = np.zeros(usable.shape, bool)
         for cell, start, end in _runs(is_shared | lone.any(axis=0)):
-            span = _whole_rise(common[cell].mean(axis=-1), variance[cell] / SUBBANDS, start, end)
+            span = _whole_rise(common[cell], variance[cell], start, end)
             if not self._sweeps_down(common[cell, span], variance[cell, span]):
                 whose = lone[:, cell, start:end].any(axis=1) | is_shared[cell, start:end].any()
                 masked[whose, cell, span] = True
@@ -93,8 +93,11 @@ def _runs(flags: np.ndarray) -> list[tuple[int, int, int]]:
 
 
 def _whole_rise(excess: np.ndarray, variance: np.ndarray, start: int, end: int) -> slice:
-    """A run of bins, grown over its fainter flanks and by one bin more, which may be partly filled."""
-    gain = excess - 1.5 * np.sqrt(variance)
+    """A run of bins, grown over its fainter flanks and by one bin more, which may be partly filled.
+
+    A pulse that is in the band at the time fills only a few sub-bands, so the median ignores it.
+    """
+    gain = np.median(excess, axis=-1) - 1.5 * np.sqrt(variance / SUBBANDS)
     before = np.concatenate([[0], gain[:start][::-1].cumsum()]).argmax()
     after = np.concatenate([[0], gain[end:].cumsum()]).argmax()
     return slice(max(start - int(before) - 1, 0), end + int(after) + 1)
