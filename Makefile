@@ -7,6 +7,7 @@ demo: .venv/.installed
 	$(BIN)/chirpline demo
 
 test: .venv/.dev-installed
+	$(BIN)/python -m compileall -q backend plugins
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: .venv/.dev-installed

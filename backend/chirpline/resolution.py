@@ -43,9 +43,9 @@ def channel_split(stream: VoltageStream, context: Context) -> int:
                 f"power of two. Give {band.channels}, {2 * band.channels}, {4 * band.channels} and so on."
             )
         return split
-    # Whole-sample alignment leaves up to a sample of delay on a baseline.
+    # Whole-sample alignment leaves up to a sample of delay on a baseline, if the array is that large.
     spread_s = stream.array.max_baseline_m / sky.LIGHT_M_PER_S + np.ptp(stream.array.calibration.delays_s)
-    delay_s = field_delay_s(stream, search) + min(spread_s, 1 / stream.sample_rate_hz)
+    delay_s = field_delay_s(stream, search) + min(spread_s / 2, 1 / stream.sample_rate_hz)
     split = 1
     while stream.samples is None or 2 * split <= stream.samples:
         width_hz, spectrum_s = band.channel_width_hz / split, split / stream.sample_rate_hz

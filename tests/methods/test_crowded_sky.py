@@ -106,8 +106,10 @@ def test_a_source_outside_the_radius_is_never_placed_inside():
     assert (found.az_deg, found.caveat) == (None, "no point source in the field fits")
 
 
-def test_an_uncalibrated_array_gives_the_pulse_once_and_no_position():
-    search = Search(source={"phase_error_deg": 90.0, "pulses": [pulse(snr=400.0)]})
+@pytest.mark.parametrize("antennas", [8, 16])
+def test_an_uncalibrated_array_gives_the_pulse_once_and_no_position(antennas):
+    source = {"phase_error_deg": 90.0, "pulses": [pulse(snr=400.0)]}
+    search = Search(source=source, telescope={"antennas": {"count": antennas}})
     for method in METHODS:
         (found,) = search.found[method]
         assert found.ra_deg is None and found.caveat

@@ -159,7 +159,8 @@ def test_a_lost_dask_worker_is_like_a_lost_local_one(tmp_path, dask, is_frozen):
         ]
         guests = dask.spare.children(recursive=True)
         (dask.spare.suspend if is_frozen else dask.spare.kill)()
-        wait_until(lambda: "Dask worker" in str(read(out, "run")["warnings"]))
+        if not is_frozen:  # the held source would count as hung before a frozen worker does
+            wait_until(lambda: "Dask worker" in str(read(out, "run")["warnings"]))
         (tmp_path / "release").touch()
         _, errors = process.communicate()
         dask.spare.kill()

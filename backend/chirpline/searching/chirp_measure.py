@@ -13,7 +13,7 @@ from chirpline.searching.chirp_bank import RunningSums, running_total
 from chirpline.searching.history import Window
 from chirpline.searching.locate import OUTSIDE, SIDELOBE_SHARE, Location, locate
 from chirpline.searching.noise import red_excess, white_excess
-from chirpline.searching.track_fit import CUT_SHORT, LEAST_COVERAGE
+from chirpline.searching.track_fit import ABOVE_DMS, CUT_SHORT, LEAST_COVERAGE
 from chirpline.searching.views import BaselineView
 
 _MOVES = np.array(
@@ -52,7 +52,7 @@ class ChirpFit:
             offset=(float(self._offset[0]), float(self._offset[1])) if location.is_point else None,
             resolution_s=float(self._bank.dwell(self.chirp) / stream.sample_rate_hz),
             sidelobe_share=SIDELOBE_SHARE if location.is_point else 1.0,
-            caveat=location.caveat or (CUT_SHORT if self._is_cut_short() else None),
+            caveat=location.caveat or self._caveat(),
             rejected=self._objection(),
             cutouts=self._cutouts(noise) if snr >= self._search.threshold_snr else {},
         )
@@ -138,6 +138,11 @@ class ChirpFit:
 
     def _coverage(self, chirps: np.ndarray) -> np.ndarray:
         return self._sums.coverage(chirps, *self._bank.edges(chirps, self._window.samples))
+
+    def _caveat(self) -> str | None:
+        if self._is_cut_short():
+            return CUT_SHORT
+        return ABOVE_DMS if self.chirp[1] > self._bank.longest + 0.2 * self._bank.dwell(self.chirp) else None
 
     def _is_cut_short(self) -> bool:
         """Whether the sweep may go on into masked time, so that its length, and so the DM, is in doubt."""

@@ -23,7 +23,7 @@ class Window:
     first: int
     steady: np.ndarray
     """(element, channel, part): what was taken from an unmasked dump, on average."""
-    antenna_dumps: np.ndarray
+    antenna_dumps: np.ndarray | int = 1
     """In how many dumps each antenna took part; a single number if that is not known."""
 
     @property

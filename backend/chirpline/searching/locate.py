@@ -55,27 +55,29 @@ def locate(view: View, spectra: np.ndarray, threshold_snr: float) -> Location:
         return Location(np.zeros(2))
     image = view.image(spectra, view.field)
     first, cutout = _peak(view, spectra, view.field, image), sky_cutout(view.field, image)
-    is_ambiguous = first.has_twin
+    field, is_ambiguous = view.field, first.has_twin
     if view.wider is not None:
         wide = view.image(spectra, view.wider)
         far = _peak(view, spectra, view.wider, wide)
         # With few antennas, modest phase errors can lift a distant sidelobe a little above the true peak.
         if far.beats(first, 1.25):
-            first, cutout = far, sky_cutout(view.wider, wide)
+            field, first, cutout = view.wider, far, sky_cutout(view.wider, wide)
         is_ambiguous |= far.beats(first, 1.02)
-    is_outside = bool(np.hypot(*first.offset) > view.field.radius + 2 * view.field.size)
+    edge = view.field.radius + 2 * view.field.size
+    is_outside = bool(np.hypot(*first.offset) > edge)
     alone = Location(first.offset, cutout, is_outside, is_ambiguous)
 
     rest = spectra - _source(view, spectra, first.offset)
-    if (image := view.image(rest, view.field)).max() < _NOISE_PEAK_SNR:
+    if (image := view.image(rest, field)).max() < _NOISE_PEAK_SNR:
         return alone
-    second = _peak(view, rest, view.field, image)
+    second = _peak(view, rest, field, image)
     leak_share = max(SIDELOBE_SHARE, 1.3 * second.snr / max(first.snr, 1))
     if second.snr < SIDELOBE_SHARE * first.snr:
         return replace(alone, leak_share=leak_share)
     offset, other, rest = _fit_pair(view, spectra, first.offset, second.offset)
-    if view.image(rest, view.field).max() < max(0.35 * second.snr, _NOISE_PEAK_SNR):
-        return replace(alone, offset=offset, second=other if second.snr > threshold_snr else None)
+    if view.image(rest, field).max() < max(0.35 * second.snr, _NOISE_PEAK_SNR):
+        is_wanted = second.snr > threshold_snr and np.hypot(*other) <= edge
+        return replace(alone, offset=offset, second=other if is_wanted else None)
     is_point = second.snr < 0.5 * first.snr
     return replace(alone, is_point=is_point, is_outside=is_outside and is_point, leak_share=leak_share)
 

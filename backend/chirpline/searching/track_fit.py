@@ -12,6 +12,7 @@ from chirpline.searching.noise import red_excess, white_excess
 LEAST_COVERAGE = 0.3
 """Of a track's data, that must be unmasked and inside the recording for the track to count."""
 CUT_SHORT = "part of the sweep is masked or outside the recording"
+ABOVE_DMS = "above the searched DMs"
 _ZOOM = np.array(list(itertools.product(range(-3, 4), range(-3, 4), range(-2, 3))), float)
 _ZOOM = _ZOOM[np.argsort(abs(_ZOOM).sum(axis=1), kind="stable")]  # so that a tie stays where it is
 

@@ -11,7 +11,7 @@ from chirpline.core.options import SearchOptions
 from chirpline.kernels.tracks import collapse, weighted_sum
 from chirpline.searching.history import Window
 from chirpline.searching.locate import OUTSIDE, SIDELOBE_SHARE, Location, locate, weights_deaf_to
-from chirpline.searching.track_fit import CUT_SHORT, LEAST_COVERAGE, Spectrum, Track
+from chirpline.searching.track_fit import ABOVE_DMS, CUT_SHORT, LEAST_COVERAGE, Spectrum, Track
 from chirpline.searching.views import View
 
 DYNAMIC_RANGE = 100.0
@@ -142,7 +142,7 @@ class TrackMeasurer:
         if spectrum.coverage(track)[0] < 0.6:
             return CUT_SHORT
         is_beyond = track.sweep > self._search.dm_max * self._dumps_per_dm + 2 * track.width
-        return "above the searched DMs" if is_beyond else None
+        return ABOVE_DMS if is_beyond else None
 
     def _objection(self, track: Track, spectrum: Spectrum, location: Location, noise: float) -> str | None:
         snr = float(spectrum.snr(track)[0])
