@@ -23,7 +23,10 @@ def test_power_matches_brute_force(antennas, beams, channels, samples_per_dump, 
     beam_power(voltages, weights, samples_per_dump, room[1:-1])
 
     v = (voltages @ np.array([1, 1j])).reshape(antennas, dumps, samples_per_dump, channels, polarisations)
-    coherent = (abs(np.einsum("cab,adtcp->dbctp", weights, v)) ** 2).sum(axis=(3, 4))
+    scale = prepare(weights).scale
+    rounded = np.rint(np.multiply(weights, scale, dtype=np.complex64)) / scale
+    assert abs(rounded - weights).max() < 0.006
+    coherent = (abs(np.einsum("cab,adtcp->dbctp", rounded, v)) ** 2).sum(axis=(3, 4))
     incoherent = (abs(v) ** 2).sum(axis=(0, 2, 4))[:, None]
     assert (abs(room[1:-1] - (coherent - incoherent)) <= 1e-4 * (coherent + incoherent)).all()
     assert np.isnan(room[[0, -1]]).all()
@@ -31,7 +34,7 @@ def test_power_matches_brute_force(antennas, beams, channels, samples_per_dump, 
 
 @pytest.mark.parametrize("antennas", [36, 2000])
 def test_the_loudest_source_in_phase_does_not_overflow(antennas):
-    weights = prepare(np.full((1, antennas, 1), np.exp(-0.25j * np.pi), np.complex64))
+    weights = prepare(np.full((1, antennas, 1), -1j, np.complex64))
     out = np.empty((1, 1, 1), np.float32)
     beam_power(np.full((antennas, 4, 1, 2, 2), -128, np.int8), weights, 4, out)
     assert out.item() == pytest.approx(8 * 2 * 128**2 * antennas * (antennas - 1), rel=1e-3)

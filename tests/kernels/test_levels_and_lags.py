@@ -29,7 +29,7 @@ def test_the_table_of_delays_gives_the_direct_sum(steps, width_hz):
     baselines_s, pixels = rng.uniform(-2e-6, 2e-6, (14, 3)), rng.uniform(-0.02, 0.02, (3, 1500))
     table = LagTable(frequencies_hz, abs(baselines_s).sum(axis=1) * 0.02)
     spectra = rng.normal(size=(14, steps, 2, 70)).astype(np.float32)
-    nearest_s = np.rint(baselines_s @ pixels / table._step_s) * table._step_s
+    nearest_s = (np.floor(baselines_s @ pixels / table._step_s) + 0.5) * table._step_s
     phasors = np.exp(-2j * np.pi * nearest_s[..., None] * frequencies_hz)
     direct = np.einsum("bfi,bpf->ip", spectra[:, :, 0] + 1j * spectra[:, :, 1], phasors, optimize=True).real
     error = 0.005 * direct.std()

@@ -88,8 +88,6 @@ class Cost:
     wall_s: float
     cpu_s: float
     """Of all the run's processes."""
-    peak_bytes: int
-    """Of the largest of them."""
 
 
 def command(*arguments: object, cores: int | None = None) -> Cost:
@@ -106,7 +104,7 @@ def command(*arguments: object, cores: int | None = None) -> Cost:
         _, process.returncode, usage = os.wait4(process.pid, 0)
     if process.returncode:
         raise RunError(f"a benchmark's run failed: {complaints.strip()}")
-    return Cost(time.perf_counter() - start_s, usage.ru_utime + usage.ru_stime, 1024 * usage.ru_maxrss)
+    return Cost(time.perf_counter() - start_s, usage.ru_utime + usage.ru_stime)
 
 
 def run(deployment: Path, method: str, *settings: str, cores: int | None = None) -> Cost:

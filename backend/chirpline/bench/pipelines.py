@@ -20,16 +20,16 @@ from chirpline.bench.timing import Result
 from chirpline.bench.voltage_kernels import correlator_rate
 
 METHODS = "chirpolator", "chimageator", "chirpolator-subband", "fourier-tree", "direct-tree"
-LONG_BYTES = 3 << 30
+LONG_BYTES = 2 << 30
 _SHORT_SHARE = 1 / 3
-_REPEATS = 2
+_REPEATS, _ENOUGH_S = 3, 8.0
 
 
 def measure() -> Iterator[Result]:
     yield from _start_up()
     for channels in 1, 256:
         yield from _chirpolator(Scene(16, 64, channels, centre_mhz=1400, radius_deg=0.3, dm_max=100))
-    with _short_and_long(scene := Scene(36, 8)) as pair:
+    with _short_and_long(scene := Scene(36, 4, radius_deg=0.7)) as pair:
         for method in METHODS:
             yield from _method(scene, method, *pair)
 
@@ -46,14 +46,13 @@ def _short_and_long(scene: Scene) -> Iterator[tuple[Path, Path]]:
 
 def _extra_s(short: Path, long: Path, method: str, *settings: str, cores: int = 1) -> tuple[float, float]:
     """The wall and CPU time that the long run takes beyond the short one."""
-    costs = [
-        [_recordings.run(path, method, *settings, cores=cores) for _ in range(_REPEATS)]
-        for path in (short, long)
-    ]
-    walls_s, cpus_s = (
-        [min(getattr(cost, name) for cost in runs) for runs in costs] for name in ("wall_s", "cpu_s")
-    )
-    return walls_s[1] - walls_s[0], cpus_s[1] - cpus_s[0]
+    least = []
+    for path in short, long:
+        costs = [_recordings.run(path, method, *settings, cores=cores)]
+        while len(costs) < _REPEATS and sum(cost.wall_s for cost in costs) < _ENOUGH_S:
+            costs.append(_recordings.run(path, method, *settings, cores=cores))
+        least.append((min(cost.wall_s for cost in costs), min(cost.cpu_s for cost in costs)))
+    return least[1][0] - least[0][0], least[1][1] - least[0][1]
 
 
 def _start_up() -> Iterator[Result]:
@@ -89,7 +88,6 @@ def _method(scene: Scene, method: str, short: Path, long: Path) -> Iterator[Resu
     name = f"{method}, {scene.antennas} antennas"
     extra_mhz_s = LONG_BYTES * (1 - _SHORT_SHARE) / scene.bytes_per_s * scene.bandwidth_mhz
     wall_s, cpu_s = _extra_s(short, long, method)
-    _kernels_s(short, method)  # loads them
     kernels_s = _kernels_s(long, method) - _kernels_s(short, method)
     yield Result(name, extra_mhz_s / cpu_s, "MHz a core", "its kernels alone", extra_mhz_s / kernels_s, 0.7)
     if len(os.sched_getaffinity(0)) > 1:

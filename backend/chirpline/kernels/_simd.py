@@ -297,14 +297,25 @@ def dot_pairs(sums: Any, a: Any, b: Any) -> Any:
     return sums, lambda builder, _, *values: _add_pair_products(builder, *values)
 
 
+def _by_register(builder: Any, *vectors: Any) -> Any:
+    """vpdpbusd on vectors of any power of two registers."""
+    kind, half = vectors[0].type, vectors[0].type.count // 2
+    if kind.count == LANES:
+        return _call(builder, f"llvm.x86.avx512.vpdpbusd.{32 * LANES}", kind, *vectors)
+    low, high = (
+        _by_register(builder, *(_pick(builder, x, x, range(first, first + half)) for x in vectors))
+        for first in (0, half)
+    )
+    return _pick(builder, low, high, range(kind.count))
+
+
 @_operation
 def dot_quads(sums: Any, unsigned: Any, signed: Any) -> Any:
     """Add to each int32 lane the four products of the uint8 and int8 there: vpdpbusd, or two `dot_pairs`."""
 
     def emit(builder: Any, out: Any, sums: Any, u: Any, s: Any) -> Any:
         if HAS_BYTE_DOT:
-            u, s = builder.bitcast(u, out), builder.bitcast(s, out)
-            return _call(builder, f"llvm.x86.avx512.vpdpbusd.{32 * LANES}", out, sums, u, s)
+            return _by_register(builder, sums, builder.bitcast(u, out), builder.bitcast(s, out))
         words = ir.VectorType(_I16, 2 * out.count)
         u, s, eight = builder.bitcast(u, words), builder.bitcast(s, words), words([8] * words.count)
         for a, b in (u, s), (builder.shl(u, eight), builder.shl(s, eight)):

@@ -19,7 +19,7 @@ def delay_table(
 ) -> np.ndarray:
     """(entry, image) from `spectra` (baseline, number, image), each baseline's entries after the last's.
 
-    `steering` (span, freedom, number) has zero delay at its middle, and a baseline takes `halves` spans
+    `steering` (span, freedom, number) is symmetric about zero delay, and a baseline takes `halves` spans
     on either side. `shapes` (entry, freedom) then gives the entries of each.
     """
     (span, freedom), images, middle = shapes.shape, spectra.shape[-1], len(steering) // 2
@@ -27,22 +27,59 @@ def delay_table(
     memory = aligned(size + images + _IMAGES, np.float32)  # a spare entry, and room to read whole vectors
     memory[size:] = 0
     table, end = memory[:size].reshape(-1, span, images), 0
+    if span == 1 and images > 1:
+        _short_tables(np.ascontiguousarray(spectra), steering, halves, memory)
+        return table[:, 0]
     for spectrum, half in zip(spectra, halves.tolist(), strict=True):
-        rows = steering[middle - half : middle + half].reshape(2 * half * freedom, -1)
+        few = steering[middle - half : middle + half].reshape(2 * half * freedom, -1) @ spectrum
         out, end = table[end : end + 2 * half], end + 2 * half
-        if span == 1:
-            np.matmul(rows, spectrum, out[:, 0])
-        elif images == 1:
-            np.matmul((rows @ spectrum).reshape(-1, freedom), shapes.T, out[..., 0])
+        if images == 1:
+            np.matmul(few.reshape(-1, freedom), shapes.T, out[..., 0])
         else:
-            np.matmul(shapes, (rows @ spectrum).reshape(-1, freedom, images), out)
+            np.matmul(shapes, few.reshape(-1, freedom, images), out)
     return table.reshape(-1, images)
+
+
+@simd.kernel
+def _short_tables(spectra: Any, steering: Any, halves: Any, memory: Any) -> None:
+    """These products are too small for BLAS. Opposite delays share their sums of cosines and of sines."""
+    source, table = simd.pointer(spectra, np.float32), simd.pointer(memory, np.float32)
+    factors = simd.pointer(steering, np.float32)
+    _, numbers, images = spectra.shape
+    zero, centre = simd.fill(np.float32(0), _IMAGES), 0
+    for baseline, half in enumerate(halves):
+        centre += half
+        for image in range(0, images, _IMAGES):
+            lanes = images - image
+            for delay in range(half):
+                cosines = sines = zero
+                row = (len(steering) // 2 + delay) * numbers
+                for number in range(0, numbers, 2):
+                    at = (baseline * numbers + number) * images + image
+                    cosines = cosines + _load(source, at, lanes) * factors[row + number]
+                    sines = sines + _load(source, at + images, lanes) * factors[row + number + 1]
+                _store(table, (centre + delay) * images + image, cosines + sines, lanes)
+                _store(table, (centre - 1 - delay) * images + image, cosines - sines, lanes)
+        centre += half
+
+
+@simd.inlined
+def _load(source: Any, at: int, lanes: int) -> Any:
+    return simd.load(source, at, _IMAGES) if lanes >= _IMAGES else simd.load_first(source, at, _IMAGES, lanes)
+
+
+@simd.inlined
+def _store(target: Any, at: int, values: Any, lanes: int) -> None:
+    if lanes >= _IMAGES:
+        simd.store(target, at, values)
+    else:
+        simd.store_first(target, at, values, lanes)
 
 
 @njit(cache=True, fastmath=True, nogil=True)
 def one_image(table: np.ndarray, baselines: np.ndarray, zeros: np.ndarray, pixels: np.ndarray) -> np.ndarray:
-    """`baselines` (baseline, 3) are in table entries, `zeros` is where each has zero delay, plus a half for
-    rounding, and `pixels` are (3, pixel)."""
+    """`baselines` (baseline, 3) are in table entries, `zeros` is where each has zero delay, between two
+    entries, and `pixels` are (3, pixel)."""
     image = np.zeros(pixels.shape[1], np.float32)
     for first in range(0, len(image), 4096):
         east, north, depth = pixels[0, first:], pixels[1, first:], pixels[2, first:]

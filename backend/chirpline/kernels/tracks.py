@@ -3,6 +3,8 @@
 import numpy as np
 from numba import njit
 
+from chirpline.kernels import _simd as simd
+
 
 @njit(cache=True, fastmath=True, nogil=True)
 def track_sums(running: np.ndarray, fractions: np.ndarray, tracks: np.ndarray, out: np.ndarray) -> None:
@@ -72,11 +74,30 @@ def step_sums(
     """
     elements, _, parts, _ = running.shape
     out = np.empty((elements, len(subbands), parts, len(scale)), np.float32)
-    for element in range(elements):
+    totals, element_stride = simd.pointer(running, np.float32), running[0].size
+    lowest, highest = np.empty(len(subbands), np.int64), np.empty(len(subbands), np.int64)
+    for step in range(len(subbands) * (len(scale) > 0)):
+        lowest[step], highest[step] = starts[step].min(), ends[step].max()
+    for element in range(elements * (len(scale) > 0)):
         for step in range(len(subbands)):
             for part in range(parts):
                 row = running[element, subbands[step], part]
+                # Rows lie pages apart, so the CPU cannot guess the next element's.
+                ahead = (element + 1) * element_stride + (subbands[step] * parts + part) * len(row)
+                for time in range(lowest[step], min(highest[step] + 16, lowest[step] + 512), 16):
+                    simd.prefetch(totals, ahead + time)
                 for trial in range(len(scale)):
                     total = row[np.uint32(ends[step, trial])] - row[np.uint32(starts[step, trial])]
                     out[element, step, part, trial] = total * scale[trial]
     return out
+
+
+@njit(cache=True, nogil=True)
+def running_totals(rows: np.ndarray, out: np.ndarray) -> None:
+    """out[row, t] is the sum of the row's first t values. Two rows at a time hide the adder's latency."""
+    for row in range(0, len(rows), 2):
+        other = min(row + 1, len(rows) - 1)
+        first = second = out[row, 0] = out[other, 0] = 0.0
+        for time in range(rows.shape[1]):
+            first, second = first + rows[row, time], second + rows[other, time]
+            out[row, time + 1], out[other, time + 1] = first, second

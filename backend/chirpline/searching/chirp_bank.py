@@ -14,7 +14,7 @@ from pydantic import Field as Key
 from chirpline import dispersion, resolution
 from chirpline.core.options import SearchOptions
 from chirpline.core.stream import Stream
-from chirpline.kernels.tracks import step_sums
+from chirpline.kernels.tracks import running_totals, step_sums
 from chirpline.searching.history import Window
 from chirpline.searching.integration import Correlator
 from chirpline.searching.track_fit import LEAST_COVERAGE
@@ -169,6 +169,6 @@ class RunningSums:
 
 
 def running_total(values: np.ndarray) -> np.ndarray:
-    total = np.zeros((*values.shape[:-1], values.shape[-1] + 1), values.dtype)
-    np.cumsum(values, axis=-1, out=total[..., 1:])
+    total = np.empty((*values.shape[:-1], values.shape[-1] + 1), values.dtype)
+    running_totals(values.reshape(-1, values.shape[-1]), total.reshape(-1, total.shape[-1]))
     return total

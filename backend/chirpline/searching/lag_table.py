@@ -58,7 +58,9 @@ class LagTable:
 
     def _table_operations(self, halves: np.ndarray, span: int) -> float:
         spans, freedom = 2 * int((-(-halves // span)).sum()), self._freedom(span)
-        return spans * freedom * (len(self._frequencies_hz) + (span > 1) * span / 2)
+        if span == 1:  # opposite delays share their products
+            return spans * len(self._frequencies_hz) / 2
+        return spans * freedom * (len(self._frequencies_hz) + span / 2)
 
     def _phasors(self, entries: np.ndarray, frequencies_hz: np.ndarray) -> np.ndarray:
         turns = np.outer(entries * self._step_s, frequencies_hz)
@@ -72,7 +74,7 @@ class LagTable:
             self._frequencies_hz,
             self._freedom(self._span),
         )
-        starts = self._phasors(np.arange(-half, half, self._span), frequencies_hz)
+        starts = self._phasors(np.arange(-half, half, self._span) + 0.5, frequencies_hz)
         if self._span == 1:
             return starts.view(np.float32)[:, None], np.ones((1, 1), np.float32)
         entries, some_hz = (
@@ -88,4 +90,4 @@ class LagTable:
         return lags.delay_table(spectra, *self._factors, self._halves // self._span)
 
     def _geometry(self, baselines_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return baselines_s / self._step_s, self._ends - self._halves + 0.5
+        return baselines_s / self._step_s, (self._ends - self._halves).astype(float)

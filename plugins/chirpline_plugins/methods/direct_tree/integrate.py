@@ -31,7 +31,7 @@ class Integrate(PairIntegrator):
         samples_per_s = self.input.sample_rate_hz * channels * dumped.polarisations
         self.predicted_operations_per_s = beams * (antennas + 1) * samples_per_s
         self.predicted_bytes_per_s = 4 * (beams + 1) * channels * dumped.sample_rate_hz
-        self.memory_bytes = channels * beams * (24 * antennas + 4 * 256)
+        self.memory_bytes = channels * beams * (12 * antennas + 4 * 256)
         return dumped.becomes(SpectrumStream, tied=True)
 
     def integrate(self, block: Block) -> np.ndarray:
