@@ -1,11 +1,15 @@
 """What the methods get: equal noise, phased to the pointing, with interference masked."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import chirpline
 from chirpline_plugins.conditioning.channelise import NOISE_COUNTS
 from scenes import TRACKED, scene
+
+AT_THE_POINTING = {"power": 1.0, "offset_deg": 0.0, "bearing_deg": 0.0}
 
 
 def conditioned(**changes):
@@ -27,7 +31,7 @@ def test_gains_are_equalised_and_a_dead_antenna_is_masked():
 
 @pytest.mark.parametrize("changes", [{}, {"pointing": TRACKED}, {"source": {"channels": 8}}])
 def test_a_source_at_the_pointing_has_zero_phase_on_long_baselines(changes):
-    source = {"pulses": [], "steady": [{"power": 1.0, "offset_deg": 0.0, "bearing_deg": 0.0}]}
+    source = {"pulses": [], "steady": [AT_THE_POINTING]}
     source_channels = changes.get("source", {}).get("channels", 1)
     voltages, _, _ = conditioned(
         **changes | {"source": source | changes.get("source", {})},
@@ -39,6 +43,17 @@ def test_a_source_at_the_pointing_has_zero_phase_on_long_baselines(changes):
     inner = visibilities.reshape(7, source_channels, -1)[..., 1:-1]
     assert abs(np.angle(inner)).max() < 0.1
     assert visibilities.real.mean() == pytest.approx(0.5, abs=0.04)  # half of the power is the source's
+
+
+def test_each_polarisation_is_delayed_by_its_own_cable():
+    """The cables differ by most of a spectrum, so a shift common to both would lose one of them."""
+    tables = scene(source={"polarisations": 2, "pulses": [], "steady": [AT_THE_POINTING]})
+    deployment = chirpline.load_deployment(tables)
+    delays_s = np.random.default_rng(0).uniform(-2e-5, 2e-5, (8, 2))
+    deployment.array = replace(deployment.array, calibration=chirpline.Calibration(delays_s=delays_s))
+    _, blocks = chirpline.conditioned_blocks(deployment)
+    voltages = next(blocks).data.astype(np.float32).view(np.complex64)[..., 0] / (NOISE_COUNTS * 2**0.5)
+    assert (voltages[:1] * voltages[1:].conj()).mean(axis=(1, 2)) == pytest.approx(0.5, abs=0.04)
 
 
 def test_a_carrier_is_masked_in_its_own_channel():

@@ -43,6 +43,21 @@ def test_spectra_match_numpy(split, spectra, channels, polarisations):
     assert (room[:, [0, -1]] == -128).all()
 
 
+@pytest.mark.parametrize(("split", "channels", "spectra"), [(1, 16, 40), (1, 3, 40), (8, 1, 5), (64, 1, 32)])
+def test_each_antenna_is_read_from_its_own_start(split, channels, spectra):
+    reach, samples = 70, spectra * split
+    whole, starts = noise(5, samples + 2 * reach, channels, 2), np.array([-70, -1, 0, 3, 70])
+    margins = np.stack([whole[:, :reach], whole[:, -reach:]], axis=1)
+    delayed = np.stack([own[reach + start :][:samples] for own, start in zip(whole, starts, strict=True)])
+    weights = np.ones((5, channels * split, 2))
+    found, expected = np.empty((2, 5, spectra, channels * split, 2, 2), np.int8)
+    channelise(whole[:, reach:-reach].copy(), split, weights, found, starts, margins)
+    channelise(delayed, split, weights, expected)
+    assert (found == expected).all()
+    with pytest.raises(ValueError, match="not all within"):
+        channelise(whole[:, reach:-reach], split, weights, found, starts + 1, margins)
+
+
 @pytest.mark.parametrize("split", [2, 8, 64])
 def test_a_tone_at_a_channel_centre_falls_in_that_channel_alone(split):
     centres = (np.arange(split) + 0.5) / split - 0.5

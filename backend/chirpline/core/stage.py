@@ -58,6 +58,8 @@ class Stage:
     """Every input block will start at a multiple of this many samples, and have such a length."""
     history_s: float = 0.0
     """Output for a time does not depend on input from more than this long before. Recovery replays it."""
+    turn_s: float = 0.0
+    """If it works in bursts, how much sky one of them takes. Its input queue is made that much longer."""
     memory_bytes: int = 0
     """What one worker needs, so that a search too large for the machine is refused before it starts."""
     predicted_operations_per_s: float | None = None

@@ -32,37 +32,72 @@ class _Batch(NamedTuple):
     channels: int
     polarisations: int
     row: int
-    padded: np.ndarray  # stands in for rows at the end of an array, where whole vectors would overrun
+    padded: np.ndarray  # stands in for rows at either end of an array, where whole vectors would overrun
     samples: np.ndarray  # (pair of samples in a row, lane)
     work: np.ndarray
 
 
-def _batch(voltages: np.ndarray, split: int) -> _Batch:
-    _, samples, channels, polarisations, _ = voltages.shape
+class _Input(NamedTuple):
+    """Each antenna's voltages with their margins. Lengths and places count complex samples."""
+
+    voltages: np.ndarray
+    antenna_stride: int
+    length: int
+    margins: np.ndarray  # (antenna, before or after, sample)
+    starts: np.ndarray
+
+
+def _batch(voltages: np.ndarray, split: int, spectra: int) -> _Batch:
+    channels, polarisations = voltages.shape[2:4]
     row = split * channels * polarisations
     padded, turned = (aligned(LANES * (row + SAMPLES), np.int16) for _ in range(2))
-    work = aligned(split * POINT, np.float32)
-    return _Batch(samples // split, split, channels, polarisations, row, padded, turned, work)
+    return _Batch(
+        spectra, split, channels, polarisations, row, padded, turned, aligned(split * POINT, np.float32)
+    )
+
+
+def _input(voltages: np.ndarray, samples: int, starts: Any = 0, margins: np.ndarray | None = None) -> _Input:
+    antennas, length, channels, polarisations, _ = voltages.shape
+    margins = np.empty((antennas, 2, 0, *voltages.shape[2:]), np.int8) if margins is None else margins
+    starts, reach = np.broadcast_to(starts, antennas).astype(np.int64), margins.shape[2]
+    if margins.shape != (antennas, 2, reach, *voltages.shape[2:]) or margins.dtype != np.int8:
+        raise ValueError(f"margins {margins.shape} do not fit voltages {voltages.shape}")
+    if starts.min() < -reach or starts.max() + samples > length + reach:
+        raise ValueError(f"{samples} samples from {starts} are not all within the voltages and their margins")
+    words = (
+        np.ascontiguousarray(margins).view(np.int16).reshape(antennas, 2, reach * channels * polarisations)
+    )
+    words.flags.writeable = False
+    return _Input(*flat_voltages(voltages), voltages[0].size // 2, words, starts * channels * polarisations)
 
 
 def channel_power(voltages: np.ndarray, split: int) -> np.ndarray:
     """Mean |X|^2 over the whole spectra given, as float32 (antenna, channels * split, polarisation)."""
-    flat, antenna_stride = flat_voltages(voltages)
-    plan, batch = fft.plan(int(split)), _batch(voltages, int(split))
+    batch = _batch(voltages, int(split), voltages.shape[1] // int(split))
     power = np.zeros((len(voltages), batch.channels * split, batch.polarisations))
-    _add_power(flat, antenna_stride, plan, batch, power)
+    _add_power(_input(voltages, batch.spectra * split), fft.plan(int(split)), batch, power)
     return (power / (split * max(batch.spectra, 1))).astype(np.float32)
 
 
-def channelise(voltages: np.ndarray, split: int, weights: np.ndarray, out: np.ndarray) -> None:
+def channelise(
+    voltages: np.ndarray,
+    split: int,
+    weights: np.ndarray,
+    out: np.ndarray,
+    starts: np.ndarray | int = 0,
+    margins: np.ndarray | None = None,
+) -> None:
     """Fill `out` with spectra times weights, rounded and clipped to +-127.
 
     voltages: int8 (antenna, time, channel, polarisation, 2). weights: complex (antenna, channels * split,
-    polarisation). out: int8 (antenna, time // split, channels * split, polarisation, 2). The voltages and
-    `out` may be slices along time.
+    polarisation). out: int8 (antenna, spectrum, channels * split, polarisation, 2). The voltages and `out`
+    may be slices along time.
+
+    Each antenna is read from its own sample in `starts`, which delays it for nothing. That may reach into
+    `margins` (antenna, 2, time, channel, polarisation, 2): the samples before the voltages, and after.
     """
-    flat, antenna_stride = flat_voltages(voltages)
-    plan, batch = fft.plan(int(split)), _batch(voltages, int(split))
+    batch = _batch(voltages, int(split), out.shape[1])
+    given = _input(voltages, batch.spectra * split, starts, margins)
     shape = (batch.channels * split, batch.polarisations)
     scaled = np.empty((len(voltages), *shape), np.complex64)
     np.multiply(weights, np.float32(split**-0.5), out=scaled)
@@ -70,12 +105,10 @@ def channelise(voltages: np.ndarray, split: int, weights: np.ndarray, out: np.nd
         raise ValueError(f"out has {len(out)} antennas, not {len(voltages)}")
     check_output(out[0], (batch.spectra, *shape, 2), np.int8)
     if split == 1 and batch.row % (LANES // 2) == 0:
-        _weight(
-            flat, 2 * antenna_stride, scaled, aligned((2, 2 * batch.row), np.float32), out[0], out.strides[0]
-        )
-        return
-    turned = aligned(batch.samples.size, np.int16)
-    _channelise(flat, antenna_stride, plan, batch, scaled, turned, out[0], out.strides[0])
+        _weight(given, scaled, aligned((2, 2 * batch.row), np.float32), out[0], out.strides[0])
+    else:
+        turned = aligned(batch.samples.size, np.int16)
+        _channelise(given, fft.plan(int(split)), batch, scaled, turned, out[0], out.strides[0])
 
 
 def subband_power(voltages: np.ndarray, samples_per_bin: int, subbands: int) -> np.ndarray:
@@ -96,12 +129,12 @@ def subband_power(voltages: np.ndarray, samples_per_bin: int, subbands: int) -> 
 
 
 @kernel
-def _add_power(voltages: Any, antenna_stride: int, plan: Any, batch: Any, power: Any) -> None:
-    source, work = simd.pointer(voltages, np.int16), simd.pointer(batch.work, np.float32)
+def _add_power(given: Any, plan: Any, batch: Any, power: Any) -> None:
+    source, work = simd.pointer(given.voltages, np.int16), simd.pointer(batch.work, np.float32)
     for antenna in range(len(power)):
         for spectrum in range(0, batch.spectra, LANES):
-            at = antenna * antenna_stride + spectrum * batch.row
-            _turn_in(source, at, batch.spectra - spectrum, batch)
+            at = antenna * given.antenna_stride + spectrum * batch.row
+            _turn_in(given, antenna, spectrum, batch)
             for series in range(batch.channels * batch.polarisations):
                 channel, polarisation = divmod(series, batch.polarisations)
                 _transform(series, plan, batch)
@@ -114,22 +147,16 @@ def _add_power(voltages: Any, antenna_stride: int, plan: Any, batch: Any, power:
 
 @kernel
 def _channelise(
-    voltages: Any,
-    antenna_stride: int,
-    plan: Any,
-    batch: Any,
-    weights: Any,
-    buffer: Any,
-    out: Any,
-    out_stride: int,
+    given: Any, plan: Any, batch: Any, weights: Any, buffer: Any, out: Any, out_stride: int
 ) -> None:
-    source, work = simd.pointer(voltages, np.int16), simd.pointer(batch.work, np.float32)
+    source, work = simd.pointer(given.voltages, np.int16), simd.pointer(batch.work, np.float32)
     factors, places = simd.pointer(weights, np.complex64), simd.pointer(plan.places, np.int64)
     turned, target = simd.pointer(buffer, np.int32), simd.pointer(out, np.int16)
     for antenna in range(len(weights)):
+        origin = antenna * given.antenna_stride + given.starts[antenna]
         for spectrum in range(0, batch.spectra, LANES):
             at, left = spectrum * batch.row, batch.spectra - spectrum
-            _turn_in(source, antenna * antenna_stride + at, left, batch)
+            _turn_in(given, antenna, spectrum, batch)
             for series in range(batch.channels * batch.polarisations):
                 channel, polarisation = divmod(series, batch.polarisations)
                 _transform(series, plan, batch)
@@ -138,29 +165,41 @@ def _channelise(
                     x = fft.times(fft.get(work, places[k]), factors[antenna * batch.row + sample])
                     _quantise(x, turned, sample)
                     ahead = at + (series * batch.split + k) * LANES
-                    simd.prefetch(source, antenna * antenna_stride + ahead + LANES * batch.row)
+                    simd.prefetch(source, origin + ahead + LANES * batch.row)
                     simd.prefetch(target, antenna * (out_stride // 2) + ahead)
             _turn_out(turned, target, antenna * (out_stride // 2) + at, left, batch)
 
 
 @kernel
-def _weight(voltages: Any, antenna_stride: int, weights: Any, buffer: Any, out: Any, out_stride: int) -> None:
+def _weight(given: Any, weights: Any, buffer: Any, out: Any, out_stride: int) -> None:
     """Channels that need no splitting need no turning either. A row is a whole number of vectors."""
-    source, target = simd.pointer(voltages, np.int8), simd.pointer(out, np.int8)
-    given, factors = simd.pointer(weights, np.float32), simd.pointer(buffer, np.float32)
-    row = buffer.shape[1]
+    voltages, margins = simd.pointer(given.voltages, np.int8), simd.pointer(given.margins, np.int8)
+    parts, factors = simd.pointer(weights, np.float32), simd.pointer(buffer, np.float32)
+    target, row = simd.pointer(out, np.int8), buffer.shape[1]
     for antenna in range(len(weights)):
         for at in range(0, row, 2):
-            real, imaginary = given[antenna * row + at], given[antenna * row + at + 1]
+            real, imaginary = parts[antenna * row + at], parts[antenna * row + at + 1]
             factors[at], factors[at + 1] = real, real
             factors[row + at], factors[row + at + 1] = -imaginary, imaginary
-        for start in range(0, len(out) * row, row):
+        for spectrum in range(len(out)):
+            is_margin, first = _find(given, antenna, given.starts[antenna] + spectrum * row // 2)
+            source, to = margins if is_margin else voltages, antenna * out_stride + spectrum * row
             for at in range(0, row, LANES):
-                x = simd.convert(simd.load(source, antenna * antenna_stride + start + at, LANES), np.float32)
+                x = simd.convert(simd.load(source, 2 * first + at, LANES), np.float32)
                 x = x * simd.load(factors, at, LANES) + simd.swap_pairs(x) * simd.load(
                     factors, row + at, LANES
                 )
-                simd.store(target, antenna * out_stride + start + at, simd.convert(_to_byte(x), np.int8))
+                simd.store(target, to + at, simd.convert(_to_byte(x), np.int8))
+
+
+@inlined
+def _find(given: Any, antenna: int, sample: int) -> tuple[bool, int]:
+    """Whether a sample is in the margins or the voltages, and where."""
+    if 0 <= sample < given.length:
+        return False, antenna * given.antenna_stride + sample
+    return True, (2 * antenna + 1) * given.margins.shape[2] + (
+        sample if sample < 0 else sample - given.length
+    )
 
 
 @inlined
@@ -169,12 +208,22 @@ def _overruns(spectra_left: int, row: int) -> bool:
 
 
 @inlined
-def _turn_in(source: Any, at: int, spectra_left: int, batch: Any) -> None:
-    if _overruns(spectra_left, batch.row):
-        padded, valid = simd.pointer(batch.padded, np.int16), min(spectra_left, LANES) * batch.row
-        for i in range(valid):
-            padded[i] = source[at + i]
-        for i in range(valid, LANES * batch.row):
+def _turn_in(given: Any, antenna: int, spectrum: int, batch: Any) -> None:
+    source, first = simd.pointer(given.voltages, np.int16), given.starts[antenna] + spectrum * batch.row
+    at, wanted = antenna * given.antenna_stride + first, min(batch.spectra - spectrum, LANES) * batch.row
+    if (
+        first < 0
+        or first + LANES * batch.row + -batch.row % SAMPLES > given.length
+        or wanted < LANES * batch.row
+    ):
+        padded, done = simd.pointer(batch.padded, np.int16), 0
+        for end in (min(-first, wanted), min(given.length - first, wanted), wanted):
+            is_margin, at = _find(given, antenna, first + done)
+            piece = simd.pointer(given.margins, np.int16) if is_margin else source
+            for i in range(end - done):
+                padded[done + i] = piece[at + i]
+            done = max(done, end)
+        for i in range(wanted, LANES * batch.row):
             padded[i] = 0
         source, at = padded, 0
     samples = simd.pointer(batch.samples, np.int16)

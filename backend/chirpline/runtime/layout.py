@@ -13,6 +13,7 @@ from chirpline.graph import SOURCE, Graph, Node
 TABLE_SINK = "sink.csv"
 RECORDING_CREDIT = 3
 FINDINGS_CREDIT = 16
+_MOST_BLOCKS_FOR_TURNS = 256
 _MOST_DEFAULT_WORKERS = 8
 _QUEUE_SHARE_OF_MEMORY = 1 / 8
 
@@ -89,9 +90,11 @@ class Layout:
         """How many messages one worker may have outstanding at another."""
         if receiver.takes_findings:
             return FINDINGS_CREDIT
-        if not self.graph.live:
-            return RECORDING_CREDIT
-        blocks = blocks_within(self.graph, self.graph.deployment.runtime.buffer_s)
+        # While one worker searches its chunk, the next chunks must still reach the others.
+        span_s = receiver.workers * self.graph.nodes[receiver.name].stage.turn_s
+        blocks = min(blocks_within(self.graph, span_s), _MOST_BLOCKS_FOR_TURNS) + 2
+        if self.graph.live:
+            blocks = max(blocks, blocks_within(self.graph, self.graph.deployment.runtime.buffer_s))
         lanes = self.workers if "time" in (sender.scaling, receiver.scaling) else 1
         return max(RECORDING_CREDIT, math.ceil(blocks / lanes))
 

@@ -92,6 +92,10 @@ class ChirpBank:
         self.shortest = max(shortest_dm(stream, search) * self.dumps_per_dm, 1.0)
         self.longest = max(search.dm_max * self.dumps_per_dm, self.shortest)
         self.widest = search.max_width_s * stream.sample_rate_hz
+        # Even the narrowest pulse gains nothing from steps finer than its own blur.
+        blur = max(1, int(resolution.blur_s(search) * stream.sample_rate_hz))
+        self._finest_step = 0 if options.dm_step else blur
+        self._finest_stride = 1 if options.time_oversampling else blur
         self.shapes = list(self._shapes())
 
     def frequency_hz(self, fraction: Any) -> Any:
@@ -126,12 +130,14 @@ class ChirpBank:
 
     def _shapes(self) -> Iterator[tuple[float, float, int]]:
         """Each trial's sweep, padding and stride between starts."""
-        count = math.ceil(math.log(self.longest / self.shortest) / math.log1p(self.dm_step))
-        for sweep in (self.shortest * (1 + self.dm_step) ** np.arange(count + 1)).tolist():
+        sweeps = [self.shortest]
+        while sweeps[-1] < self.longest:
+            sweeps.append(sweeps[-1] + max(sweeps[-1] * self.dm_step, self._finest_step))
+        for sweep in sweeps:
             padding = 0.0
             while padding == 0 or (self.subbands > 1 and padding < self.widest):
                 dwell = sweep / self.subbands + padding
-                yield sweep, padding, max(1, round(dwell / self.oversampling))
+                yield sweep, padding, max(self._finest_stride, round(dwell / self.oversampling))
                 padding += 2 * dwell
 
 

@@ -56,6 +56,7 @@ class ChunkedSearch(Stage):
         self._chunk = 0
         reach_back = chunking.length + chunking.slack + chunking.before + self._history.margin
         self.history_s = reach_back / stream.sample_rate_hz
+        self.turn_s = chunking.length / stream.sample_rate_hz
         self.predicted_bytes_per_s = 0.0
         return stream.becomes(CandidateStream)
 

@@ -173,7 +173,12 @@ def _mean_of_quiet(means: np.ndarray, weights: np.ndarray, sigma: np.ndarray, pa
     The median itself will not do: a bright pulse moves it by the sign of each product, which images as a
     ghost. So a segment's channel counts with all its elements, or with none.
     """
-    median = levels.median_of_present(means, weights > 0)
+    present, (count, elements, columns) = weights > 0, means.shape
+    if columns < 16:  # too few for the kernel's vectors, so the elements join them
+        present = np.tile(present, elements)
+    median = levels.median_of_present(means.reshape(count, -1, present.shape[1]), present).reshape(
+        elements, -1
+    )
     rest = means - median
     squares = np.einsum("sec,sec->sc", rest, rest) * weights / np.maximum(sigma**2, 1e-60)
     freedom = parts * len(median)

@@ -10,6 +10,7 @@ from chirpline.resolution import channel_split
 _USUAL_SAMPLES = 1 << 17  # of one antenna and polarisation, over all channels
 _LARGEST_BYTES = 16 << 20
 _LONGEST_S = 0.1
+_TOGETHER_SPECTRA = 0.01  # polarisations whose delays differ by less are shifted alike, which is quicker
 _FRINGE_TURNS = 0.02  # the most that the longest baseline's phase may move under one setting of the delays
 
 
@@ -51,6 +52,8 @@ class Cells:
     def shifts(self, sample: int) -> np.ndarray:
         """The whole samples (antenna, polarisation or 1) by which inputs are delayed to line up."""
         delays_s = self.stream.array.calibration.delays_s[:, : self.stream.polarisations]
+        if np.ptp(delays_s, axis=1).max() * self.stream.sample_rate_hz <= _TOGETHER_SPECTRA * self.split:
+            delays_s = delays_s.mean(axis=1, keepdims=True)
         early_s = self.leads_s(sample)[:, None] - delays_s
         return np.rint(early_s * self.stream.sample_rate_hz).astype(np.int64)
 

@@ -1,4 +1,4 @@
-"""Splits aligned voltages into channels, equalises and calibrates them, and phases them to the pointing."""
+"""Delays voltages, splits them into channels, equalises and calibrates them, and phases them up."""
 
 import math
 from collections.abc import Iterator
@@ -17,7 +17,7 @@ _BIN_SAMPLES = 2048
 
 
 class Channelise(Conditioner):
-    """Voltages with the survey's extras in; voltages of equal noise power out.
+    """Voltages with the extras of `align` and `survey` in; voltages of equal noise power out.
 
     The mask covers what varies in time. The extra `pair_weight` (cell, channel) covers what varies in
     frequency: the noise variance of a product of two unmasked antennas, 1 where no carrier was faded out.
@@ -68,7 +68,7 @@ class Channelise(Conditioner):
             if (key := (setting, cells.epoch(block.first_sample + start))) != made_for:
                 weights, made_for = amplitudes[setting] * self._phasors_at(block.first_sample + start), key
             target = data[:, cell * cells.spectra : (cell + 1) * cells.spectra]
-            channelise(block.data[:, start : start + cells.samples], split, weights, target)
+            self._channelise(block, start - cells.shifts(block.first_sample + start), weights, target)
         self.operations += self._sample_operations * data.size / 2
 
         powers = amplitudes**2 * block.extras["level"] * (self._phasors_at(block.first_sample) != 0)
@@ -87,6 +87,15 @@ class Channelise(Conditioner):
             "power_gain": _power_gains(amplitudes, powers > 0)[settings],
         }
         yield Block(data, block.axes, block.first_sample // split, valid[..., None], extras)
+
+    def _channelise(self, block: Block, starts: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+        """`starts` is (antenna, polarisation or 1). Polarisations that start apart need a pass each."""
+        margins, split = block.extras["margins"], self._cells.split
+        channelise(block.data, split, weights, out, starts[:, 0], margins)
+        if (starts[:, 0] != starts[:, -1]).any():
+            second = np.empty(out.shape, np.int8)
+            channelise(block.data, split, weights, second, starts[:, 1], margins)
+            out.view(np.int16)[..., 1, :] = second.view(np.int16)[..., 1, :]
 
     def _phasors_at(self, sample: int) -> np.ndarray:
         """Undoes the geometric phase, the signal path and the whole-sample shift, and sets the scale."""
@@ -108,10 +117,32 @@ class Channelise(Conditioner):
 
     def _spectrum_shares(self, block: Block) -> np.ndarray:
         """Each spectrum's valid share, broadcastable to (antenna, time, channel, polarisation)."""
-        valid, split = block.valid[..., 0], self._cells.split
+        valid, split = self._delayed_mask(block), self._cells.split
         if valid.shape[1] > 1:
             valid = valid.reshape(len(valid), -1, split, *valid.shape[2:]).mean(axis=2, dtype=np.float32)
         return (np.repeat(valid, split, axis=2) if valid.shape[2] > 1 else valid).astype(np.float32)
+
+    def _delayed_mask(self, block: Block) -> np.ndarray:
+        cells, own, beside = self._cells, block.valid[..., 0], block.extras["margins_valid"][..., 0]
+        if own.all() and beside.all():
+            return np.ones((1, 1, 1, 1), bool)
+        antennas, _, reach = beside.shape[:3]
+        inner = np.broadcast_shapes(
+            own.shape[2:], beside.shape[3:], cells.shifts(block.first_sample).shape[1:]
+        )
+        padded = np.empty((antennas, block.samples + 2 * reach, *inner), bool)
+        padded[:, :reach], padded[:, reach:-reach], padded[:, -reach:] = beside[:, 0], own, beside[:, 1]
+        valid = np.empty((antennas, block.samples, *inner), bool)
+        for start in range(0, block.samples, cells.samples):
+            firsts = (
+                start
+                + reach
+                - np.broadcast_to(cells.shifts(block.first_sample + start), (antennas, inner[1]))
+            )
+            for (antenna, polarisation), first in np.ndenumerate(firsts):
+                piece = padded[antenna, first : first + cells.samples, :, polarisation]
+                valid[antenna, start : start + cells.samples, :, polarisation] = piece
+        return valid
 
     def _find_bursts(
         self, data: np.ndarray, powers: np.ndarray, settings: np.ndarray, valid: np.ndarray

@@ -93,7 +93,8 @@ class Survey(Conditioner):
                 settings.append(self._setting)
             used.append(len(settings) - 1)
         amplitude, level = (np.stack(part) for part in zip(*settings, strict=True))
-        return replace(block, extras={"amplitude": amplitude, "level": level, "setting": np.array(used)})
+        extras = {"amplitude": amplitude, "level": level, "setting": np.array(used)}
+        return replace(block, extras={**block.extras, **extras})
 
     def status(self) -> Mapping[str, Any]:
         if self._setting is None:
