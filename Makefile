@@ -1,14 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile
 
-.PHONY: demo test lint
+.PHONY: demo test test-slow lint
 
 demo: .venv/.installed
 	$(BIN)/chirpline demo
 
+# The tests start hundreds of processes, which should not each compile the source.
 test: .venv/.dev-installed
 	$(BIN)/python -m compileall -q backend plugins
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(PYTEST) -m 'not slow'
+
+test-slow: .venv/.dev-installed
+	$(PYTEST) -m slow
 
 lint: .venv/.dev-installed
 	$(BIN)/ruff check .

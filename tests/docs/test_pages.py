@@ -182,6 +182,7 @@ def run_page(page, folder):
 
 
 @each([page for page in PAGES if any(block.runs for block in blocks_of(page))])
+@pytest.mark.slow
 def test_blocks_run(page, tmp_path):
     status, output = run_page(page, tmp_path)
     assert status == 0, output

@@ -32,6 +32,7 @@ def results():
 
 
 @pytest.mark.parametrize(("cpu", "features", "lanes"), [("generic", "", 4), ("haswell", "+avx2,+fma", 8)])
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_cpu(cpu, features, lanes, tmp_path, pytestconfig):
     if lanes > _simd.LANES:
         pytest.skip(f"this CPU cannot run code for {cpu}")

@@ -71,6 +71,7 @@ def test_a_pulse_is_found_with_one_packet_in_a_hundred_lost(tmp_path, protocol):
     assert 0.003 < lost_share <= samples["masked"] / samples["received"]
 
 
+@pytest.mark.slow
 def test_a_pulse_keeps_its_time_after_the_sender_restarts_later(tmp_path):
     path, address = write_scene(tmp_path, scene()), f"127.0.0.1:{free_port()}"
     simulate(path, tmp_path / "live", send=Protocol.ZMQ, to=address, prepare=True)
@@ -88,6 +89,7 @@ def test_a_pulse_keeps_its_time_after_the_sender_restarts_later(tmp_path):
     assert {gap["cause"] for gap in gaps} <= {"no data", "masked"}
 
 
+@pytest.mark.slow
 def test_completeness_of_a_live_source(tmp_path):
     tables = scene(source={"pulses": [], "duration_s": 0.45}, search={"dm_min": 50.0, "max_width_s": 0.002})
     path, address = write_scene(tmp_path, tables), f"127.0.0.1:{free_port()}"

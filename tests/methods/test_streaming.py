@@ -64,6 +64,7 @@ def test_a_gap_of_days_is_crossed_at_once_and_shifts_nothing():
         assert after.time_s - jump_s == pytest.approx(before.time_s, abs=0.001), method
 
 
+@pytest.mark.slow
 def test_peak_memory_is_the_same_for_a_recording_ten_times_as_long():
     peaks = []
     for duration_s in (1.0, 1.0, 10.0):  # the first run loads the kernels

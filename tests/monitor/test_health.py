@@ -23,6 +23,7 @@ def top(target):
     return subprocess.run([*COMMAND, "top", target], capture_output=True, text=True, check=True).stdout
 
 
+@pytest.mark.slow
 def test_healthz_fails_while_the_run_stalls_and_while_the_scheduler_is_stuck(tmp_path):
     with watched(tmp_path, troubled(tmp_path, "search", "hold", 500), runtime={"stall_s": 2.0}) as run:
         wait_until((tmp_path / "held").exists)
@@ -45,6 +46,7 @@ def test_healthz_fails_for_a_lost_stage_though_another_method_carries_on(tmp_pat
         assert run.ask("/healthz")[1].startswith("Stage lost")
 
 
+@pytest.mark.slow
 def test_top_names_the_stage_that_holds_a_method_back(tmp_path):
     tables = troubled(tmp_path, "search", "hold", 500)
     with watched(tmp_path, tables, search={"methods": ["marks", "other"]}, runtime={"buffer_s": 10.0}) as run:

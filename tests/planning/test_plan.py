@@ -187,6 +187,7 @@ def test_the_curves_pass_through_the_plan(command):
     assert not curves["tree"].predicted
 
 
+@pytest.mark.slow
 def test_the_plot_is_written_once(command, small, tmp_path):
     words = "plan", small, "--method=chirpolator", "--plot", tmp_path / "plan.svg"
     command(*words)

@@ -29,6 +29,7 @@ def test_conditioning(name):
 
 
 @pytest.mark.parametrize("name", [name for name in built_in("method") if name != "tree"])
+@pytest.mark.slow
 def test_methods_on_voltages(name):
     assert len(check_deployment(example_deployment({"search": {"methods": [name]}}), name)) == 2
 

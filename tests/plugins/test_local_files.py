@@ -50,6 +50,7 @@ def test_every_kind_of_plugin_works_from_a_file_across_processes(tmp_path):
     assert stage["operations"] >= 8 * stream.samples  # the last block is padded
 
 
+@pytest.mark.slow
 def test_the_power_beam_finds_nothing_in_wide_band_noise():
     tables = scene(
         plugins=[str(EXAMPLES / "power_beam/power_beam.py")],

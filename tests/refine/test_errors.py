@@ -1,8 +1,10 @@
 import numpy as np
+import pytest
 
 from following import Following, deviations, small_scene
 
 
+@pytest.mark.slow
 def test_one_sigma_errors_hold_the_truth_about_two_times_in_three():
     """From near the threshold to pulses that are twice as strong as the beam's noise."""
     random = np.random.default_rng(0)

@@ -2,6 +2,7 @@
 
 from chirpline.searching.chirp_bank import ChirpCorrelator, ChirpOptions, RunningSums
 from chirpline.searching.chirp_search import ChirpSearch, LagSearch
+from chirpline.searching.history import Window
 from chirpline.searching.integration import (
     Correlator,
     Integrator,
@@ -15,5 +16,5 @@ from chirpline.searching.views import BaselineView, Field
 __all__ = [
     "BaselineView", "ChirpCorrelator", "ChirpOptions", "ChirpSearch", "Correlator", "Field",
     "ImagingTreeOptions", "Integrator", "LagSearch", "PairIntegrator", "PairMethod", "PowerIntegrator",
-    "RunningSums", "TreeOptions", "TreeSearch",
+    "RunningSums", "TreeOptions", "TreeSearch", "Window",
 ]  # fmt: skip
