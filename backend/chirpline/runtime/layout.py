@@ -14,6 +14,7 @@ TABLE_SINK = "sink.csv"
 RECORDING_CREDIT = 3
 FINDINGS_CREDIT = 16
 _MOST_BLOCKS_FOR_TURNS = 256
+_SEARCH_OPERATION_COST = 20  # in operations before the link, which are on 8-bit numbers in registers
 _MOST_DEFAULT_WORKERS = 8
 _QUEUE_SHARE_OF_MEMORY = 1 / 8
 
@@ -59,8 +60,9 @@ class Layout:
             scales = (
                 unit.scaling == ("share" if unit.role == "search" else "time") and not unit.takes_findings
             )
-            wide = scales and workers > 1
-            self.units[name] = replace(unit, workers=workers) if wide else replace(unit, scaling="single")
+            own = self._search_workers(unit) if unit.role == "search" else workers
+            wide = scales and own > 1
+            self.units[name] = replace(unit, workers=own) if wide else replace(unit, scaling="single")
         self.main_sink = self.units.get(TABLE_SINK, self.with_role("sink")[0])
         """The sink that no candidate may miss."""
         for stage in graph.deployment.runtime.pin:
@@ -102,6 +104,17 @@ class Layout:
         """Live, nothing that is shared may wait for one method, nor a method for a lesser sink."""
         lesser_sink = receiver.role == "sink" and receiver is not self.main_sink
         return self.graph.live and (sender.role in ("source", "conditioning") or lesser_sink)
+
+    def _search_workers(self, unit: Unit) -> int:
+        """Each holds the whole history, so by default a search gets only its share of the method's work."""
+        before, after = (
+            self.graph.nodes[f"{unit.method}.{role}"].stage.predicted_operations_per_s
+            for role in ("integrate", "search")
+        )
+        if self.graph.deployment.runtime.workers is not None or not before or not after:
+            return self.workers
+        after *= _SEARCH_OPERATION_COST
+        return math.ceil(self.workers * after / (before + after))
 
     def _place(self, node: Node) -> None:
         parent = self.unit_of(node.parents[0])

@@ -32,7 +32,7 @@ class Chunking:
 
     @property
     def held(self) -> int:
-        return self.window + (2 * self.reach + 3) * self.segment
+        return self.window + (self.reach + 3) * self.segment
 
 
 class ChunkedSearch(Stage):

@@ -10,6 +10,7 @@ from chirpline.kernels import levels
 
 _LEAST_SHARE = 0.25  # of the fullest neighbour's data, for a segment to have a say in the levels
 _QUIET_SIGMAS = 3.5
+_Statistics = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 @dataclass
@@ -54,7 +55,7 @@ class _Segment:
         self.valid[span], self._filled = shares, span.stop
 
     @cached_property
-    def statistics(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def statistics(self) -> _Statistics:
         """The mean (element, column), then the variance and weight (column). Read it only once whole."""
         self.dumps[:, self._filled :] = 0
         mean, scatter = levels.mean_and_scatter(self.dumps, self.valid)
@@ -72,6 +73,7 @@ class History:
     def __init__(self, segment_samples: int, reach: int) -> None:
         self._length, self._reach = segment_samples, reach
         self._segments: dict[int, _Segment] = {}
+        self._retired: dict[int, _Statistics] = {}  # of segments whose dumps no window needs any more
         self._levels: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         self._shape = (0, 0, 0)
         # Fresh memory costs more to fault in than to fill, so segments and the window are used again.
@@ -108,9 +110,14 @@ class History:
 
     def forget_before(self, sample: int) -> None:
         """Drop what no window from `sample` on can need."""
-        oldest = sample // self._length - self._reach
-        self._spare += [self._segments.pop(index).dumps for index in list(self._segments) if index < oldest]
-        self._levels = {index: found for index, found in self._levels.items() if index >= oldest}
+        first = sample // self._length
+        for index in [index for index in self._segments if index < first]:
+            segment = self._segments.pop(index)
+            if index >= first - self._reach:
+                self._retired[index] = segment.statistics
+            self._spare.append(segment.dumps)
+        self._retired = {index: kept for index, kept in self._retired.items() if index >= first - self._reach}
+        self._levels = {index: kept for index, kept in self._levels.items() if index >= first}
 
     def window(self, start: int, end: int) -> Window:
         """The next call overwrites its data."""
@@ -152,7 +159,8 @@ class History:
         """A segment's steady mean (element, column), and the scale to unit noise (column)."""
         if index not in self._levels:
             near = range(index - self._reach, index + self._reach + 1)
-            statistics = [self._segments[other].statistics for other in near if other in self._segments]
+            statistics = [self._retired[other] for other in near if other in self._retired]
+            statistics += [self._segments[other].statistics for other in near if other in self._segments]
             means, sigmas, weights = (np.stack(part) for part in zip(*statistics, strict=True))
             present = weights > _LEAST_SHARE * weights.max(axis=0)
             sigma = levels.median_of_present(sigmas[:, None].astype(np.float32), present)[0].astype(float)

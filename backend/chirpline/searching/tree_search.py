@@ -115,9 +115,10 @@ class TreeSearch(ChunkedSearch):
         unit = tiers[-1].factor
         widest = max(tier.widths[-1] * tier.factor for tier in tiers)
         longest = tiers[-1].last_sweep * unit
-        length = max(
-            _SHORTEST_CHUNK, 2 * (longest - tiers[0].first_sweep * tiers[0].factor), longest // 2, 8 * widest
-        )
+        # Longer chunks repeat less work where they overlap. But tied beams are large, and cheap to search.
+        spreads = 0.5 if isinstance(self.view, BeamView) else 2
+        spread = longest - tiers[0].first_sweep * tiers[0].factor
+        length = max(_SHORTEST_CHUNK, round(spreads * spread), longest // 2, 8 * widest)
         chunking = Chunking(
             length=-(-length // unit) * unit,
             before=-(-4 * widest // unit) * unit,
