@@ -30,6 +30,7 @@ def chirpline_bench(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_the_report_is_versioned_and_blas_is_not_pinned(chirpline_bench, tmp_path, capsys):
     out = tmp_path / "bench.json"
     done = chirpline_bench("--only", "voltage_kernels", "--json", "--out", out, OPENBLAS_CORETYPE="Nehalem")

@@ -154,6 +154,7 @@ def test_bad_packets_are_counted_and_the_stream_goes_on(kind, caplog):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_a_sender_that_starts_first_stops_and_restarts_later_has_each_packet_counted(kind):
     source = described(kind, duration_s=9.003, reorder_s=0.004, channels=4, bandwidth_mhz=4.0)
     voltages, is_udp = VOLTAGES[:, :1000].reshape(2, 1000, 4, 1, 2), kind != "zmq"

@@ -84,6 +84,7 @@ def test_a_bright_pulse_is_not_masked_even_when_it_is_wider_than_its_sweep(width
     assert search.found["fourier-tree"][0].snr > 2100
 
 
+@pytest.mark.slow
 def test_a_bright_pulse_leaves_no_ghost_in_the_steady_mean():
     """A median of each product would put one at three times the offset, on the other side."""
     search = Search(
@@ -107,6 +108,7 @@ def test_a_source_outside_the_radius_is_never_placed_inside():
 
 
 @pytest.mark.parametrize("antennas", [8, 16])
+@pytest.mark.slow
 def test_an_uncalibrated_array_gives_the_pulse_once_and_no_position(antennas):
     source = {"phase_error_deg": 90.0, "pulses": [pulse(snr=400.0)]}
     search = Search(source=source, telescope={"antennas": {"count": antennas}})

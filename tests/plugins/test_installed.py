@@ -53,6 +53,7 @@ def test_the_example_finds_a_pulse_in_compare(site, tmp_path):
     assert beam["measured"] == pytest.approx(beam["predicted"], rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_search_from_scratch_builds_on_the_example_and_conforms(site, tmp_path):
     tables = scene(plugins=[str(ROOT / "examples/one_dm.py")], methods={"one-dm": {"dm": PULSE["dm"]}})
     chirpline(

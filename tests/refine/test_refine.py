@@ -27,6 +27,7 @@ def usual():
     ],
 )
 @pytest.mark.parametrize("sign", [-1, 1])
+@pytest.mark.slow
 def test_from_the_edge_of_a_whole_band_error_region(changes, sign):
     following = Following(small_scene({}, **changes))
     (pulse,) = following.truth
@@ -48,6 +49,7 @@ def test_a_wide_band_whose_radial_error_is_several_beams():
     assert_measured(*following.refine(guess), pulse)
 
 
+@pytest.mark.slow
 def test_dedispersion_is_coherent():
     """No filterbank could show this pulse: the best channel width leaves it eight times as wide."""
     pulse = {"dm": 1000.0, "width_s": 6e-5, "snr": 25.0, "time_s": 0.05}

@@ -32,6 +32,7 @@ from toy_runs import (
     wait_until,
 )
 
+pytestmark = pytest.mark.slow
 QUIET = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
 
@@ -96,7 +97,6 @@ def test_a_real_method_gives_the_same_candidates_as_on_one_host(tmp_path, dask):
     assert all(stage["blocks"] and stage["cpu_s"] for stage in result.telemetry["stages"].values())
 
 
-@pytest.mark.slow
 def test_a_live_run_has_one_time_zero_and_balanced_accounts(tmp_path, dask):
     with command(tmp_path, toy(source={"kind": "live-ramp"}, runtime=dask.ready())) as process:
         wait_for_status(out := tmp_path / "out", lambda status: status["candidates"])
@@ -123,7 +123,6 @@ def test_a_resource_that_no_worker_has_is_bad_input(tmp_path, dask):
         run(toy(runtime=dask.ready() | {"pin": {"source": "captur"}}), tmp_path)
 
 
-@pytest.mark.slow
 def test_a_host_that_cannot_load_the_deployment_is_bad_input(tmp_path, dask):
     plugin = tmp_path / "only_here.py"
     plugin.write_text(
@@ -134,7 +133,6 @@ def test_a_host_that_cannot_load_the_deployment_is_bad_input(tmp_path, dask):
 
 
 @pytest.mark.parametrize("spread", [False, True])
-@pytest.mark.slow
 def test_a_batch_searches_every_recording_though_one_fails(tmp_path, request, spread):
     tables = {"a": toy(), "b": troubled(tmp_path, "source", "refuse"), "c": toy(source={"samples": 500})}
     paths = [write_scene(tmp_path / name, each) for name, each in tables.items()]
@@ -173,7 +171,6 @@ def test_a_lost_dask_worker_is_like_a_lost_local_one(tmp_path, dask, is_frozen):
     wait_until(lambda: guests and are_gone(guests))
 
 
-@pytest.mark.slow
 def test_tls_is_honoured_and_a_lost_dask_scheduler_ends_the_run(tmp_path, monkeypatch):
     pytest.importorskip("distributed")  # before the settings change, since it reads them once
     if not shutil.which("openssl"):

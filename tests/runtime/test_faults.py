@@ -53,6 +53,7 @@ def test_a_lost_worker_is_replaced_and_nothing_changes(tmp_path, stage, what):
     assert "was restarted" in read(out, "run")["warnings"][0]
 
 
+@pytest.mark.slow
 def test_real_methods_give_the_same_candidates_though_their_workers_are_killed(tmp_path):
     methods = ["fourier-tree", "chirpolator"]
     pulses = [PULSE | {"time_s": time_s} for time_s in (0.15, 0.9, 1.7, 2.6)]
@@ -199,6 +200,7 @@ def test_a_second_signal_ends_a_drain_that_is_stuck(tmp_path):
     assert process.returncode == 1 and "Interrupted by SIGTERM" in errors
 
 
+@pytest.mark.slow
 def test_a_killed_launcher_is_replaced_and_the_folder_is_kept_from_other_runs(tmp_path):
     tables, out = troubled(tmp_path, "source", "hold", 2000), tmp_path / "out"
     with command(tmp_path, tables) as process:

@@ -59,6 +59,7 @@ def test_a_slow_method_drops_a_run_of_blocks_and_the_other_carries_on(tmp_path):
     assert searched(telemetry := read(out, "telemetry"), "other") > searched(telemetry)
 
 
+@pytest.mark.slow
 def test_every_kind_of_worker_is_replaced_with_its_gap_on_record(tmp_path):
     stages = ["marks.search", "marks.integrate", "marks.sift", "sink.csv", "source"]
     with command(tmp_path, toy(**LIVE)) as process:

@@ -48,6 +48,7 @@ def test_simulate_refuses_bad_input_and_writes_nothing(tmp_path, options, messag
     assert not any(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_completeness_rises_with_snr_over_several_passes(tmp_path, capsys):
     tables = scene(source={"pulses": [], "duration_s": 0.5}, search={"dm_min": 50.0, "max_width_s": 0.002})
     path = write_scene(tmp_path, tables)
@@ -73,6 +74,7 @@ def test_completeness_rises_with_snr_over_several_passes(tmp_path, capsys):
         completeness(path, settings=["source.duration_s=0.03"])
 
 
+@pytest.mark.slow
 def test_completeness_takes_no_credit_for_a_real_pulse_on_the_same_track(tmp_path):
     def injected(*real):
         tables = scene(source={"pulses": real, "duration_s": 0.3}, search={"dm_min": 50.0})

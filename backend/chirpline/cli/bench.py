@@ -18,7 +18,7 @@ def bench(
     ] = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Time kernels, transport and whole pipelines, each beside its peer. All of it takes ten minutes."""
+    """Time kernels, transport and whole pipelines, each beside its peer. All of it takes 15 minutes."""
     from chirpline.bench import run
 
     if out is not None:

@@ -13,7 +13,7 @@ class RuntimeOptions(Options):
     block_samples: int | None = Field(None, ge=1)
     """Source samples in a block, rounded to suit the stages. By default about 8 MiB of them."""
     workers: int | None = Field(None, ge=1, le=256)
-    """Processes for each stage that scales. By default what suits the cores and the memory."""
+    """Processes for each stage that scales. By default what suits the cores, memory and its work."""
     threads: int = Field(1, ge=1, le=256)
     """Threads that each process may give to BLAS, OpenMP and numba."""
     transport: Literal["ring", "ipc", "tcp"] = "ring"
