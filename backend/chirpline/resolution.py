@@ -12,12 +12,18 @@ from chirpline.core.stream import Stream, VoltageStream
 
 __all__ = [
     "blur_s", "channel_split", "dump_samples", "field_delay_s", "field_pixels", "pixel_count", "pixel_size",
+    "power_of_two_below",
 ]  # fmt: skip
 
 FWHM_SIGMAS = 2.3548
 _CHANNELS_FOR_EXCISION = 64
 _LARGEST_DUMP_BYTES = 4 << 20  # of one antenna's voltages: a block holds whole dumps
 _MOST_PIXELS = 1e9
+
+
+def power_of_two_below(number: float) -> int:
+    """The largest that is no more than `number`, or 1."""
+    return 1 << max(0, int(number).bit_length() - 1)
 
 
 def blur_s(search: SearchOptions) -> float:
@@ -68,7 +74,7 @@ def dump_samples(stream: Stream, longest_s: float) -> int:
     most = longest_s * stream.sample_rate_hz * (1 + 1e-9)
     if isinstance(stream, VoltageStream):
         most = min(most, _LARGEST_DUMP_BYTES / math.prod(stream.shape(1)[1:]))
-    power = 1 << max(0, int(most).bit_length() - 1)
+    power = power_of_two_below(most)
     return power * 3 // 2 if power > 1 and power * 1.5 <= most else power
 
 

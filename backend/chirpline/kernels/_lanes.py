@@ -10,7 +10,6 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -46,13 +45,6 @@ class _VectorModel(models.PrimitiveModel):
 
 
 _FLOAT = Vector(integer=False)
-
-
-def aligned_bytes(size: int) -> np.ndarray:
-    """Uninitialised memory that starts on a vector boundary."""
-    memory = np.empty(size + VECTOR_BYTES, np.uint8)
-    start = -memory.ctypes.data % VECTOR_BYTES
-    return memory[start : start + size]
 
 
 def emit_load(builder: Any, address: Any, kind: Any = FLOATS) -> Any:

@@ -13,7 +13,7 @@ import numpy as np
 from chirpline.kernels import _facet_steps, _fft
 from chirpline.kernels._facet_steps import PIXEL, STROKE, TAPS, Scratch, Strided, Tables
 from chirpline.kernels._fft import POINT_BYTES
-from chirpline.kernels._lanes import aligned_bytes
+from chirpline.kernels._voltages import aligned
 
 __all__ = ["FACET_SIZES", "FacetImager"]
 
@@ -113,7 +113,7 @@ class FacetImager:
         self._check(visibilities, scales, geometry, pixels, spans, out)
         baselines = len(visibilities)
         sizes = [self._size * POINT_BYTES] * 2 + [(self.pixels_across + 2) * _column_bytes(self._size)]
-        memory = aligned_bytes(sum(sizes) + baselines * POINT_BYTES)
+        memory = aligned(sum(sizes) + baselines * POINT_BYTES, np.uint8)
         memory[:] = 0  # the last column's partner is read, but never written
         line, result, columns, rotated = (memory.ctypes.data + sum(sizes[:i]) for i in range(4))
         scratch = Scratch(

@@ -74,11 +74,13 @@ def step_sums(
     """
     elements, _, parts, _ = running.shape
     out = np.empty((elements, len(subbands), parts, len(scale)), np.float32)
+    if not out.size:
+        return out
     totals, element_stride = simd.pointer(running, np.float32), running[0].size
     lowest, highest = np.empty(len(subbands), np.int64), np.empty(len(subbands), np.int64)
-    for step in range(len(subbands) * (len(scale) > 0)):
+    for step in range(len(subbands)):
         lowest[step], highest[step] = starts[step].min(), ends[step].max()
-    for element in range(elements * (len(scale) > 0)):
+    for element in range(elements):
         for step in range(len(subbands)):
             for part in range(parts):
                 row = running[element, subbands[step], part]

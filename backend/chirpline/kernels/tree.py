@@ -11,9 +11,10 @@ from functools import cached_property
 import numpy as np
 
 from chirpline.kernels import _tree_steps
-from chirpline.kernels._lanes import VECTOR_BYTES, aligned_bytes
+from chirpline.kernels._lanes import VECTOR_BYTES
 from chirpline.kernels._tree_plan import ADD, PADDING, Program, Rows
 from chirpline.kernels._tree_steps import INT16_MAX, Findings, Layout
+from chirpline.kernels._voltages import aligned
 
 __all__ = ["Peaks", "Tree"]
 
@@ -134,7 +135,7 @@ class Tree:
         elif (out.dtype, out.shape, out.flags.carray) != (np.float32, (self.trials, samples), True):
             raise ValueError(f"out must be a writable, contiguous float32 {(self.trials, samples)}")
         tile = _tile_length(samples, self.trials, 1)
-        scratch = aligned_bytes(self._scratch_bytes(tile))
+        scratch = aligned(self._scratch_bytes(tile), np.uint8)
         layout = self._layout(x[None], scratch, tile, tile)
         _tree_steps.transform(self._program.steps, layout, out)
         return out
@@ -156,8 +157,8 @@ class Tree:
         if peaks.snr.shape != (self.trials, samples - overlap):
             raise ValueError(f"peaks must be {(self.trials, samples - overlap)}, not {peaks.snr.shape}")
         length = peaks._tile + overlap
-        scratch = aligned_bytes(self._scratch_bytes(length))
-        sums = aligned_bytes(4 * _pitch(length)).view(np.float32)
+        scratch = aligned(self._scratch_bytes(length), np.uint8)
+        sums = aligned(_pitch(length), np.float32)
         layout = self._layout(x, scratch, length, peaks._tile)
         steps, found = self._program.steps, peaks._findings
         _tree_steps.search(steps, layout, first_pixel, len(x), found, sums, self._dither, self._gain(sigma))

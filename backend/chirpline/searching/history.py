@@ -56,7 +56,7 @@ class _Segment:
 
     @cached_property
     def statistics(self) -> _Statistics:
-        """The mean (element, column), then the variance and weight (column). Read it only once whole."""
+        """The mean (element, column), then the noise and weight (column). Read it only once whole."""
         self.dumps[:, self._filled :] = 0
         mean, scatter = levels.mean_and_scatter(self.dumps, self.valid)
         weight, dumps = self.valid.sum(axis=0), np.count_nonzero(self.valid, axis=0)

@@ -69,18 +69,12 @@ class LagTable:
     @cached_property
     def _factors(self) -> tuple[np.ndarray, np.ndarray]:
         """(span, freedom, frequency and part), shared by all baselines; then (entry of a span, freedom)."""
-        half, frequencies_hz, freedom = (
-            int(self._halves.max()),
-            self._frequencies_hz,
-            self._freedom(self._span),
-        )
+        half, frequencies_hz = int(self._halves.max()), self._frequencies_hz
         starts = self._phasors(np.arange(-half, half, self._span) + 0.5, frequencies_hz)
         if self._span == 1:
             return starts.view(np.float32)[:, None], np.ones((1, 1), np.float32)
-        entries, some_hz = (
-            np.arange(self._span),
-            np.linspace(frequencies_hz.min(), frequencies_hz.max(), freedom),
-        )
+        entries, freedom = np.arange(self._span), self._freedom(self._span)
+        some_hz = np.linspace(frequencies_hz.min(), frequencies_hz.max(), freedom)
         shapes = np.linalg.svd(self._phasors(entries, some_hz).view(np.float32), False)[0][:, :freedom].copy()
         within = shapes.T @ self._phasors(entries, frequencies_hz).view(np.float32)
         return (starts[:, None] * within.view(np.complex64)).view(np.float32), shapes

@@ -152,7 +152,7 @@ class TreeSearch(ChunkedSearch):
         first, last = search.dm_min * dumps_per_dm, search.dm_max * dumps_per_dm
         # Dumps may be shorter than any pulse needs, to keep blocks small.
         needed_s = getattr(self.options, "dump_s", None) or resolution.blur_s(search)
-        factor = 1 << max(0, int(needed_s * stream.sample_rate_hz).bit_length() - 1)
+        factor = resolution.power_of_two_below(needed_s * stream.sample_rate_hz)
         while True:
             # Halve the resolution once a pulse's smear alone fills one and a half of the coarser samples.
             end = min(last, max(3 / smear_per_sweep, 64) * factor)

@@ -5,17 +5,13 @@ import math
 import numpy as np
 
 from chirpline import Context, VoltageStream, sky
-from chirpline.resolution import channel_split
+from chirpline.resolution import channel_split, power_of_two_below
 
 _USUAL_SAMPLES = 1 << 17  # of one antenna and polarisation, over all channels
 _LARGEST_BYTES = 16 << 20
 _LONGEST_S = 0.1
 _TOGETHER_SPECTRA = 0.01  # polarisations whose delays differ by less are shifted alike, which is quicker
 _FRINGE_TURNS = 0.02  # the most that the longest baseline's phase may move under one setting of the delays
-
-
-def power_of_two_below(number: float) -> int:
-    return 1 << max(0, int(number).bit_length() - 1)
 
 
 class Cells:

@@ -9,8 +9,9 @@ import numpy as np
 import chirpline
 from chirpline import Block, Conditioner, InputError, VoltageStream
 from chirpline.kernels.channelise import channelise, subband_power
+from chirpline.resolution import power_of_two_below
 from chirpline_plugins.conditioning import bursts
-from chirpline_plugins.conditioning.cells import Cells, power_of_two_below
+from chirpline_plugins.conditioning.cells import Cells
 
 NOISE_COUNTS = 12.0  # rms of each real part: rounding adds 0.06%, and a pulse has ten sigma of headroom
 _BIN_SAMPLES = 2048
