@@ -37,6 +37,9 @@ class Candidate:
     dm: float
     width_s: float | None = None
     """The best boxcar's length."""
+    low_mhz: float | None = None
+    high_mhz: float | None = None
+    """The edges of the part of the band in which `snr` was measured. The sifter reads None as all of it."""
     offset: tuple[float, float] | None = None
     """Direction cosines from the pointing, along the first two rows of `chirpline.sky.field_axes`."""
     resolution_s: float | None = None

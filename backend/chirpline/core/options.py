@@ -42,6 +42,8 @@ class SearchOptions(Options):
     """Least S/N of a candidate, in Gaussian sigmas."""
     snr_loss: float = Field(0.1, ge=0.01, le=0.2)
     """Share of S/N that each step (channels, dumps, DM trials, pixels) may cost the narrowest pulse."""
+    max_fits_per_s: float = Field(50.0, gt=0, le=1e6)
+    """Most peaks that a method measures for each second of sky. The rest are listed as unsearched."""
 
     @model_validator(mode="after")
     def _ranges_rise(self) -> Self:
@@ -59,7 +61,7 @@ class ConditioningOptions(Options):
     """The `[conditioning]` table: how voltages are prepared for every method."""
 
     excise: bool = True
-    """Mask carriers and undispersed bursts."""
+    """Flag interference."""
     channels: int | None = Field(None, ge=1, le=1 << 20)
     """Channels across the band: the recording's own count times a power of two. Derived by default."""
 

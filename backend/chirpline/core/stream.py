@@ -57,6 +57,8 @@ class Stream:
     pointing: Pointing | None = None
     reference_hz: float | None = None
     """The frequency that arrival times refer to, if it is not the top of the band."""
+    coherent_dm: float = 0.0
+    """The DM that has already been removed within each channel, though not between channels."""
 
     @property
     def top_hz(self) -> float:
