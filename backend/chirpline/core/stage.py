@@ -36,7 +36,7 @@ class Context:
     """(first_sample, samples) to the source's voltages, masked where they are gone. For follow-up."""
     injected: Callable[[float, float], Iterable[Candidate]] = lambda start_s, end_s: ()
     """The pulses that conditioning adds between two times."""
-    report_flags: Callable[[int, np.ndarray], None] = lambda first_sample, shares: None
+    report_flags: Callable[..., None] = lambda first_sample, shares, samples_per_row=1: None
     """Takes the share (time, channel) of each cell that the stage flagged, from a sample of its output on.
     A search counts in samples of its input, leaves out what came masked, and its flags count as masked."""
     report_unsearched: Callable[[float, float, str], None] = lambda start_s, end_s, cause: None
