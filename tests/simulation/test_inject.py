@@ -4,7 +4,15 @@ import numpy as np
 import pytest
 
 import chirpline
-from beams import beam_power, matched_snr, record, sky_frequencies, voltages
+from beams import (
+    beam_power,
+    dynamic_spectrum,
+    matched_snr,
+    record,
+    shaped_template,
+    sky_frequencies,
+    voltages,
+)
 from chirpline import Block, Calibration, Context
 from chirpline_plugins.conditioning.inject import Inject, InjectOptions
 from scenes import PULSE, scene
@@ -49,6 +57,16 @@ def test_a_pulse_has_the_snr_asked_for(source):
     assert recovered_snr(*noise(**source)) == pytest.approx(100, abs=8)
 
 
+def test_a_scattered_pulse_in_part_of_the_band_has_its_matched_snr():
+    stream, block = noise()
+    keys = EARLY | {"centre_mhz": 330.4, "fwhm_mhz": 0.5, "scattering_s": 0.004}
+    stage = injector(stream, pulses=[keys])
+    (added,), (true,) = stage.process(block), stage.injected(0, 1)
+    template = shaped_template(stream, keys)
+    snr = np.vdot(template, dynamic_spectrum(stream, added, true)) / np.linalg.norm(template)
+    assert snr == pytest.approx(100, abs=8)
+
+
 def test_a_carrier_does_not_count_as_noise():
     stream, block = noise()
     tone = 30 * np.exp(2j * np.pi * np.arange(SAMPLES) / 4)[None, :, None, None]
@@ -88,6 +106,7 @@ def test_blocks_and_masks():
     valid[2, 90_000:100_000], valid[5, :, :, 1] = False, False
     data = block.data * valid
     options = {"pulses": [EARLY], "every_s": 0.06, "width_s": (1e-3, 2e-3)}
+    options |= {"scattering_s": (0, 1e-3), "fwhm_mhz": (1e-2, 2)}
     (whole,) = injector(stream, **options).process(Block(data, block.axes, 0, valid))
     changed = whole.data != data
     assert changed[2, 100_000:110_000].mean() > 0.1 and not (changed & ~valid).any()
@@ -115,7 +134,13 @@ def test_the_schedule_is_seeded_in_range_and_the_same_from_any_start():
 
 @pytest.mark.parametrize(
     ("table", "message"),
-    [({}, "add nothing"), ({"every_s": 0.01}, "Raise every_s"), ({"every_s": 1, "dm": [9, 1]}, "swap")],
+    [
+        ({}, "add nothing"),
+        ({"every_s": 0.01}, "Raise every_s"),
+        ({"every_s": 1, "dm": [9, 1]}, "swap"),
+        ({"every_s": 0.2, "scattering_s": [0, 0.1]}, "Raise every_s"),
+        ({"every_s": 1, "fwhm_mhz": [1e-4, 1]}, "Raise fwhm_mhz"),
+    ],
 )
 def test_bad_tables_are_refused(table, message):
     with pytest.raises(chirpline.InputError, match=message):

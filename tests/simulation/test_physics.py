@@ -7,7 +7,17 @@ import pytest
 from scipy import ndimage, stats
 
 import chirpline
-from beams import LIGHT, beam_power, horizontal, matched_snr, record, sky_frequencies, voltages
+from beams import (
+    LIGHT,
+    beam_power,
+    dynamic_spectrum,
+    horizontal,
+    matched_snr,
+    record,
+    shaped_template,
+    sky_frequencies,
+    voltages,
+)
 from scenes import PULSE, TRACKED, scene, truth
 
 
@@ -53,6 +63,28 @@ def test_a_narrow_pulse_follows_the_inverse_square_law_coherently():
     source = {"centre_mhz": 150.0, "bandwidth_mhz": 8.0, "duration_s": 0.05, "pulses": [pulse]}
     stream, block, (true,) = record(scene(source=source))
     assert matched_snr(stream, beam_power(stream, block, true), true) == pytest.approx(100, rel=0.3)
+
+
+@pytest.mark.parametrize("channels", [1, 16])
+def test_a_pulse_has_its_spectrum_its_tail_and_their_matched_snr(channels):
+    # The top of the band cuts this spectrum.
+    shape = {"centre_mhz": 330.7, "fwhm_mhz": 0.5, "scattering_s": 0.012, "snr": 300.0}
+    stream, block, (pulse,) = record(scene(source={"channels": channels, "pulses": [PULSE | shape]}))
+    assert (pulse.low_mhz, pulse.high_mhz) == pytest.approx((330.45, 330.95))
+    excess, template = dynamic_spectrum(stream, block, pulse), shaped_template(stream, PULSE | shape)
+    assert np.vdot(template, excess) / np.linalg.norm(template) == pytest.approx(300, rel=0.05)
+    for axis in (0, 1):
+        measured, expected = (cells[280:380, 32:].sum(axis=axis) for cells in (excess, template))
+        np.testing.assert_allclose(
+            measured.cumsum() / measured.sum(), expected.cumsum() / expected.sum(), atol=0.03
+        )
+
+
+def test_a_vanishing_tail_and_a_very_wide_spectrum_change_nothing():
+    def samples(**shape):
+        return record(scene(source={"duration_s": 0.2, "pulses": [PULSE | shape]}))[1].data.astype(int)
+
+    assert np.abs(samples(scattering_s=1e-300, centre_mhz=330.0, fwhm_mhz=1e6) - samples()).mean() < 1e-3
 
 
 def test_low_frequencies_come_later():
@@ -135,9 +167,12 @@ def test_faults_follow_their_own_seed():
 
 def test_samples_do_not_depend_on_how_reads_are_cut():
     pulses = [PULSE | {"time_s": time_s} for time_s in (-0.01, 0.02, 0.055)]
+    pulses.append(PULSE | {"time_s": 0.01, "scattering_s": 0.003, "centre_mhz": 330.2, "fwhm_mhz": 0.3})
+    radio = {"azimuth_deg": 9, "elevation_deg": 0, "centre_mhz": 330, "power": 5, "on_s": 4e-3, "off_s": 0.02}
+    transmitters = [radio | {"bandwidth_mhz": 0.005}, radio | {"bandwidth_mhz": 1, "sweep": "down"}]
     source = {
         "duration_s": 0.06, "channels": 2, "polarisations": 2, "pulses": pulses, "steady": [{"power": 0.1}],
-        "carriers": [{"mhz": 329.5, "power": 0.1}], "delay_error_s": 1e-7,
+        "carriers": [{"mhz": 329.5, "power": 0.1}], "delay_error_s": 1e-7, "transmitters": transmitters,
     }  # fmt: skip
     tables = scene(source=source, pointing=TRACKED, telescope={"antennas": {"count": 3}})
     stream, whole, _ = record(tables)
@@ -186,6 +221,9 @@ def test_a_long_sweep_over_a_wide_band_takes_little_memory():
             },
             "GiB at once",
         ),
+        ({"pulses": [PULSE | {"fwhm_mhz": 1}]}, "needs both"),
+        ({"pulses": [PULSE | {"centre_mhz": 340, "fwhm_mhz": 1}]}, "Move its centre_mhz"),
+        ({"pulses": [PULSE | {"centre_mhz": 330, "fwhm_mhz": 1e-4}]}, "raise fwhm_mhz"),
         ({"pulses": [PULSE | {"sn": 1}]}, "Did you mean snr"),
     ],
 )

@@ -1,6 +1,7 @@
 """`chirpline search` and `chirpline init`."""
 
 import csv
+import json
 import tomllib
 from pathlib import Path
 
@@ -55,6 +56,15 @@ def test_files_that_follow_on_are_one_recording_and_others_are_apart():
     assert all((Path("out") / row["plot"]).exists() for row in rows)
     with pytest.raises(InputError, match="--overwrite"):
         search(files, dm_max=200, out=Path("out"))
+
+
+def test_the_coherent_dm_is_checked_and_reaches_the_source():
+    file = write("a.fil", burst(0.5, 0))
+    for bad in (-1.0, float("nan")):
+        with pytest.raises(InputError, match=r"source\.coherent_dm"):
+            search([file], dm_max=200, out=Path("out"), coherent_dm=bad)
+    command_line.chirpline("search", file, "--dm-max", 200, "--coherent-dm", 99.5, "--out", "out", cwd=Path())
+    assert json.loads(Path("out/run.json").read_text())["deployment"]["source"]["coherent_dm"] == 99.5
 
 
 def test_beams_are_joined_only_with_themselves():

@@ -30,6 +30,15 @@ def test_signed_samples_and_a_choice_of_ifs(tmp_path):
         opened("filterbank", path, ifs=[4])
 
 
+def test_the_coherent_dm_reaches_the_stream(tmp_path):
+    for kind, path in (
+        ("filterbank", write_filterbank(tmp_path / "a", noise(20, 16).tobytes())),
+        ("psrfits", write_psrfits(tmp_path / "b", noise(2, 8, 1, 16))),
+    ):
+        assert opened(kind, path)[1].coherent_dm == 0
+        assert opened(kind, path, coherent_dm=56.7)[1].coherent_dm == 56.7
+
+
 def test_gaps_zeros_and_values_that_are_not_finite_are_masked(tmp_path, caplog):
     truth = np.random.default_rng(0).normal(size=(60, 16)).astype("<f4")
     truth[3, 5], truth[4, 6], truth[10] = np.nan, -np.inf, 0

@@ -23,6 +23,9 @@ def search(
     ] = None,
     settings: Settings = None,
     overwrite: Overwrite = False,
+    coherent_dm: Annotated[
+        float | None, typer.Option(metavar="X", help="The DM already removed within channels, if any.")
+    ] = None,
 ) -> None:
     """Search filterbank or PSRFITS files for dispersed pulses.
 
@@ -33,4 +36,5 @@ def search(
 
     wanted = {"dm_min": dm_min, "dm_max": dm_max, "threshold_snr": threshold_snr, "max_width_s": max_width_s}
     given = {key: value for key, value in wanted.items() if value is not None}
-    search_recordings(plan_recordings(files, given, settings or []), out, overwrite)
+    own = [] if coherent_dm is None else [f"source.coherent_dm={coherent_dm}"]
+    search_recordings(plan_recordings(files, given, [*own, *(settings or ())]), out, overwrite)

@@ -1,6 +1,5 @@
 """Adds pulses of known S/N to the voltages of any source."""
 
-import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -52,14 +51,10 @@ class Inject(Conditioner):
         self._usable = live_inputs(stream, stream.array.calibration)
         self._waves = Waves(stream, stream.array.calibration)
         self._schedule = schedule = Schedule(self.options, stream, self.context.search)
-        self._margin_s = (
-            self._waves.margin_s(schedule.dm[1], schedule.width_s[0]) if self.options.every_s else 0
-        )
+        self._margin_s = max((self._waves.margin_s(*shape) for shape in schedule.extremes()), default=0.0)
         listed = [self._emitter(pulse, _LISTED, number) for number, pulse in enumerate(self.options.pulses)]
         self._timetable = Timetable(listed, stream, self._waves)
-        shapes = [(pulse.dm, pulse.width_s) for pulse in listed]
-        if self.options.every_s:
-            shapes += itertools.product(schedule.dm, schedule.width_s)
+        shapes = [*(pulse.shape for pulse in listed), *schedule.extremes()]
         tile_bytes = max(self._waves.tile_bytes(*shape) for shape in shapes)
         self.memory_bytes = 4 * tile_bytes + 24 * math.prod(stream.shape(self.granule))
         return stream

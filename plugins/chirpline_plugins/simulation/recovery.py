@@ -70,8 +70,8 @@ class Recovery:
         if duration_s < self.schedule.longest_s:
             raise InputError(
                 f"The recording lasts {duration_s:.3g} s, and the longest pulse "
-                f"{self.schedule.longest_s:.3g} s. Give a longer one, or lower conditioning.inject.dm or "
-                "conditioning.inject.width_s."
+                f"{self.schedule.longest_s:.3g} s. Give a longer one, or lower dm, width_s or scattering_s "
+                "under [conditioning.inject]."
             )
         return duration_s / min(max(int(duration_s / least_s), 1), self._count)
 
@@ -101,7 +101,8 @@ class Recovery:
         """Take in a pass whose data ran from `start_s` to `end_s`."""
         pulses = [
             measured(pulse.truth(self._stream))
-            | {"offset_deg": pulse.offset_deg, "found": dict.fromkeys(self.methods)}
+            | pulse.model_dump(include={"offset_deg", "scattering_s", "centre_mhz", "fwhm_mhz"})
+            | {"found": dict.fromkeys(self.methods)}
             for _, pulse in schedule.between(start_s, end_s)
             if start_s <= pulse.span_s(self._stream)[0] and pulse.span_s(self._stream)[1] <= end_s
         ]

@@ -13,7 +13,14 @@ from chirpline_plugins.simulation.recovery import Recovery
 from chirpline_plugins.simulation.results import Row, table
 
 VERSION = 1
-LABELS = {"snr": "injected S/N", "dm": "DM", "width_s": "width (s)", "offset_deg": "offset (deg)"}
+LABELS = {
+    "snr": "injected S/N",
+    "dm": "DM",
+    "width_s": "width (s)",
+    "offset_deg": "offset (deg)",
+    "scattering_s": "scattering (s)",
+    "fwhm_mhz": "FWHM (MHz)",
+}
 
 
 def document(recovery: Recovery) -> dict[str, Any]:
@@ -24,10 +31,14 @@ def document(recovery: Recovery) -> dict[str, Any]:
         "width_s": np.geomspace(*recovery.schedule.width_s, 5),
         "offset_deg": np.sqrt(np.linspace(inner_deg**2, outer_deg**2, 5)),  # equal areas
     }
+    if recovery.schedule.scattering_s[1]:
+        edges["scattering_s"] = np.linspace(*recovery.schedule.scattering_s, 5)
+    if recovery.schedule.fwhm_mhz:
+        edges["fwhm_mhz"] = np.geomspace(*recovery.schedule.fwhm_mhz, 5)
     methods = {
         method: _totals(recovery.pulses, method)
         | {"other_candidates": recovery.others[method]}
-        | {"bins": {key: list(_bins(recovery.pulses, method, key, edges[key])) for key in LABELS}}
+        | {"bins": {key: list(_bins(recovery.pulses, method, key, edges[key])) for key in edges}}
         for method in recovery.methods
     }
     return {
@@ -79,10 +90,10 @@ def tables(report: dict[str, Any]) -> Iterator[Table]:
         if totals["refined_snr_share"] is not None:
             shares["refined_snr_share"] = "refined"
         shown = table(method, "against", "from", "to", "found", *shares.values())
-        for key, label in (*LABELS.items(), ("", "all")):
-            for place, part in enumerate(totals["bins"].get(key, [totals])):
+        for key, parts in (*totals["bins"].items(), ("all", [totals])):
+            for place, part in enumerate(parts):
                 shown.add_row(
-                    "" if place else label,
+                    "" if place else LABELS.get(key, key),
                     *(f"{part[edge]:.3g}" if edge in part else "" for edge in ("low", "high")),
                     f"{part['found']} of {part['injected']}",
                     *("" if part[share] is None else f"{part[share]:.2f}" for share in shares),
@@ -98,11 +109,12 @@ def draw(report: dict[str, Any], path: Path) -> None:
     from matplotlib.figure import Figure
     from matplotlib.ticker import LogFormatter
 
-    figure = Figure(figsize=(13, 6), layout="constrained")
-    axes = figure.subplots(2, len(LABELS), sharex="col", sharey="row")
-    for (key, label), above, below in zip(LABELS.items(), *axes, strict=True):
-        logarithmic = key in ("snr", "width_s")
-        unit, label = (1e3, "width (ms)") if key == "width_s" else (1.0, label)
+    keys = list(next(iter(report["methods"].values()))["bins"])
+    figure = Figure(figsize=(1 + 3 * len(keys), 6), layout="constrained")
+    axes = figure.subplots(2, len(keys), sharex="col", sharey="row")
+    for key, above, below in zip(keys, *axes, strict=True):
+        logarithmic = key in ("snr", "width_s", "fwhm_mhz")
+        unit, label = 1e3 if key.endswith("_s") else 1.0, LABELS[key].replace("(s)", "(ms)")
         for index, (method, totals) in enumerate(report["methods"].items()):
             bins, colour = [part for part in totals["bins"][key] if part["injected"]], f"C{index}"
             ends = unit * np.array([[part["low"], part["high"]] for part in bins])

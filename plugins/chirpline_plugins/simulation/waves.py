@@ -14,11 +14,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from chirpline import Calibration, InputError, VoltageStream, dispersion, sky
-from chirpline_plugins.simulation.emitters import FWHM_IN_SIGMAS, REACH_IN_WIDTHS, Emitter
+from chirpline_plugins.simulation.emitters import REACH_IN_TAILS, REACH_IN_WIDTHS, Emitter
 
 USUAL_TILE_SAMPLES = 1 << 15  # over all channels
 SHORTEST_TILE, LONGEST_TILE = 1 << 8, 1 << 22
 LEAST_SUBBAND_SAMPLES = 64  # in a tile, and in a pulse's width
+LEAST_BINS = 320  # across a narrow spectrum, so that its ringing dies within the tile
 CACHE_BYTES, LARGEST_TILE_BYTES = 256 << 20, 2 << 30
 _NEGLIGIBLE_TURNS = 1e-3
 
@@ -45,7 +46,7 @@ class Waves:
             paths.delays_s.any() or paths.cable_dispersion_s.any() or paths.flagged.any()
         )
 
-    def layout(self, dm: float, width_s: float) -> tuple[int, int]:
+    def layout(self, dm: float, width_s: float, extent_hz: float = math.inf) -> tuple[int, int]:
         """The samples in a tile and the sub-bands in a channel, for such a pulse."""
         band, rate_hz = self._stream.band, self._stream.sample_rate_hz
         if width_s * rate_hz < 1:
@@ -57,6 +58,12 @@ class Waves:
         length = _power_of_two(
             max(SHORTEST_TILE, USUAL_TILE_SAMPLES / band.channels, 16 * self._longest_delay_s * rate_hz)
         )
+        if (narrowest_hz := LEAST_BINS * rate_hz / LONGEST_TILE) > extent_hz:
+            raise InputError(
+                f"A spectrum that spans {extent_hz:.3g} Hz cannot be made in these channels; the least is "
+                f"{narrowest_hz:.3g} Hz. Raise its bandwidth_mhz or fwhm_mhz, or use more channels."
+            )
+        length = max(length, _power_of_two(LEAST_BINS * rate_hz / extent_hz))
         while length <= LONGEST_TILE:
             subbands = _power_of_two(3 * smear / length)
             if subbands == 1 or min(length, width_s * rate_hz) >= LEAST_SUBBAND_SAMPLES * subbands:
@@ -67,22 +74,29 @@ class Waves:
             "in this band and array. Raise its width_s, lower its dm, or use more channels."
         )
 
-    def tile_bytes(self, dm: float, width_s: float) -> int:
+    def tile_bytes(
+        self, dm: float, width_s: float, scattering_s: float = 0.0, extent_hz: float = math.inf
+    ) -> int:
         """The size of such an emitter's largest tile, which holds only the channels that are lit."""
-        stream, length = self._stream, self.layout(dm, width_s)[0]
+        stream, length = self._stream, self.layout(dm, width_s, extent_hz)[0]
         crossing_s = dispersion.smear_s(dm, stream.top_hz, stream.band.channel_width_hz)
-        lit_s = length / 2 / stream.sample_rate_hz + 2 * REACH_IN_WIDTHS * width_s
+        lit_s = (
+            length / 2 / stream.sample_rate_hz + 2 * REACH_IN_WIDTHS * width_s + REACH_IN_TAILS * scattering_s
+        )
         channels = min(stream.band.channels, lit_s / crossing_s + 2 if dm else math.inf)
+        channels = min(channels, extent_hz / stream.band.channel_width_hz + 2)
         return math.ceil(8 * length * channels * stream.array.antennas * stream.polarisations)
 
-    def margin_s(self, dm: float, width_s: float) -> float:
+    def margin_s(
+        self, dm: float, width_s: float, scattering_s: float = 0.0, extent_hz: float = math.inf
+    ) -> float:
         """How far outside its span such an emitter's tiles may reach. One that is too large is refused."""
-        if (size := self.tile_bytes(dm, width_s)) > LARGEST_TILE_BYTES:
+        if (size := self.tile_bytes(dm, width_s, scattering_s, extent_hz)) > LARGEST_TILE_BYTES:
             raise InputError(
                 f"A wave of DM {dm:g} needs {size / 2**30:.3g} GiB at once for this band and array, and the "
                 f"limit is {LARGEST_TILE_BYTES >> 30} GiB. Use fewer antennas, a narrower band or a lower dm."
             )
-        return self.layout(dm, width_s)[0] / self._stream.sample_rate_hz
+        return self.layout(dm, width_s, extent_hz)[0] / self._stream.sample_rate_hz
 
     def voltages(self, emitters: Iterable[Emitter], first_sample: int, samples: int) -> np.ndarray | None:
         """Their sum, complex64 (antenna, time, channel, polarisation), or None if none is there."""
@@ -95,6 +109,8 @@ class Waves:
         for emitter in emitters:
             for index in self._indices(emitter, first_sample, end_sample):
                 tile = self._tile(emitter, index)
+                if not tile.voltages.size:
+                    continue
                 if total is None:
                     total = np.zeros(self._stream.shape(samples)[:-1], np.complex64)
                 low = max(first_sample, tile.first_sample)
@@ -105,7 +121,7 @@ class Waves:
 
     def _indices(self, emitter: Emitter, first_sample: int, end_sample: int) -> range:
         """The tiles that overlap a span. Tile i emits from sample i * step to (i + 1) * step."""
-        step = self.layout(emitter.dm, emitter.width_s)[0] // 2
+        step = self.layout(emitter.dm, emitter.width_s, emitter.extent_hz)[0] // 2
         guard = step // 2 if emitter.carrier_hz is None else 0
         first, last = (first_sample - guard) // step, (end_sample - 1 + guard) // step
         if math.isfinite(emitter.width_s):
@@ -118,7 +134,7 @@ class Waves:
 
     def _tile(self, emitter: Emitter, index: int) -> _Tile:
         if (tile := self._tiles.get((emitter, index))) is None:
-            make = self._noise_tile if emitter.carrier_hz is None else self._carrier_tile
+            make = self._spectral_tile if emitter.carrier_hz is None else self._carrier_tile
             tile = make(emitter, index)
             if len(self._tiles) < 3 or sum(t.voltages.nbytes for t in self._tiles.values()) < CACHE_BYTES:
                 self._tiles[emitter, index] = tile
@@ -134,13 +150,17 @@ class Waves:
         voltages = math.sqrt(2 * emitter.power) * tone[None, :, None, None] * response[:, None]
         return _Tile(index * step, slice(channel, channel + 1), voltages)
 
-    def _noise_tile(self, emitter: Emitter, index: int) -> _Tile:
+    def _spectral_tile(self, emitter: Emitter, index: int) -> _Tile:
         from scipy import fft
 
         stream = self._stream
-        length, subbands = self.layout(emitter.dm, emitter.width_s)
+        length, subbands = self.layout(emitter.dm, emitter.width_s, emitter.extent_hz)
         first_sample, bins = index * length // 2 - length // 4, length // subbands
-        active, frequencies_hz, spectrum = self._emitted(emitter, index, length, subbands)
+        active, frequencies_hz, spectrum = (
+            self._transmitted(emitter, index, length)
+            if emitter.transmitter
+            else self._emitted(emitter, index, length, subbands)
+        )
         if not len(active):
             return _Tile(first_sample, slice(0, 0), np.zeros((1, length, 0, 1), np.complex64))
         channels = slice(active[0] // subbands, active[-1] // subbands + 1)
@@ -149,12 +169,15 @@ class Waves:
 
         antennas, polarisations = stream.array.antennas, stream.polarisations
         spectra = np.zeros((antennas, (channels.stop - channels.start) * length, polarisations), np.complex64)
+        lit = _within(frequencies_hz, emitter.centre_hz, emitter.extent_hz)
         start = (active[0] - channels.start * subbands) * bins
-        np.multiply(
-            self._response(advances_s, frequencies_hz),
-            spectrum,
-            out=spectra[:, start : start + len(spectrum)],
-        )
+        part = spectra[:, start + lit.start : start + lit.stop]
+        np.multiply(self._response(advances_s, frequencies_hz[lit]), spectrum[lit], out=part)
+        if emitter.transmitter:
+            part *= emitter.transmitter.gains(emitter.seed, antennas)[:, None, :polarisations]
+            part *= emitter.transmitter.passband(frequencies_hz[lit])[:, None]
+        elif math.isfinite(emitter.fwhm_hz):
+            part *= 0.25 ** np.square((frequencies_hz[lit, None] - emitter.centre_hz) / emitter.fwhm_hz)
         voltages = fft.ifft(
             spectra.reshape(antennas, -1, length, polarisations), axis=2, norm="forward", overwrite_x=True
         ).swapaxes(1, 2)
@@ -179,10 +202,13 @@ class Waves:
         arrivals_s = emitter.time_s + dispersion.delay_s(emitter.dm, centres_hz, stream.top_hz)
         times_s = stream.time_s(index * length // 2) + np.arange(bins // 2) * subbands / stream.sample_rate_hz
         reach_s = REACH_IN_WIDTHS * emitter.width_s
-        active = np.flatnonzero((arrivals_s > times_s[0] - reach_s) & (arrivals_s < times_s[-1] + reach_s))
+        active = np.flatnonzero(
+            (arrivals_s > times_s[0] - reach_s - REACH_IN_TAILS * emitter.scattering_s)
+            & (arrivals_s < times_s[-1] + reach_s)
+            & (np.abs(centres_hz - emitter.centre_hz) < (emitter.extent_hz + width_hz) / 2)
+        )
 
-        sigmas = (times_s - arrivals_s[active, None]) / emitter.width_s * FWHM_IN_SIGMAS
-        envelope = math.sqrt(emitter.power / subbands) * np.exp(-np.minimum(sigmas**2 / 4, 40.0))
+        envelope = math.sqrt(emitter.power / subbands) * emitter.envelope(times_s - arrivals_s[active, None])
         generator = np.random.default_rng([*emitter.seed, index % 2**63])
         parts = generator.standard_normal((*envelope.shape, stream.polarisations, 2), np.float32)
         series = np.zeros((len(active), bins, stream.polarisations), np.complex64)
@@ -196,6 +222,25 @@ class Waves:
             turns = dispersion.DISPERSION_S_HZ2 * emitter.dm * (from_centre_hz / centre_hz) ** 2
             spectrum *= _phasor(turns / frequencies_hz)[..., None]
         return active, frequencies_hz.ravel(), spectrum.reshape(-1, stream.polarisations)
+
+    def _transmitted(
+        self, emitter: Emitter, index: int, length: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """As `_emitted`. The channels are made as one series, so that a tone passes from each to the next."""
+        from scipy import fft
+
+        assert emitter.transmitter is not None
+        stream, width_hz = self._stream, self._stream.band.channel_width_hz
+        lit = _within(stream.band.frequencies_hz, emitter.centre_hz, emitter.extent_hz + width_hz)
+        channels, bottom_hz = lit.stop - lit.start, stream.band.bottom_hz + lit.start * width_hz
+        samples, rate_hz = channels * length, channels * width_hz
+        times_s = stream.time_s(index * length // 2) + np.arange(samples // 2) / rate_hz
+        wave = emitter.transmitter.waveform(emitter.seed, index, times_s, bottom_hz, rate_hz)
+        if not wave.any():
+            return np.empty(0, int), np.empty(0), wave
+        spectrum = fft.fft(np.pad(wave, samples // 4), norm="forward") * math.sqrt(channels)
+        frequencies_hz = bottom_hz + np.arange(samples) * (rate_hz / samples)
+        return np.arange(lit.start, lit.stop), frequencies_hz, spectrum[:, None]
 
     def _advances_s(self, emitter: Emitter, time_s: float) -> np.ndarray:
         """How much earlier than the origin each antenna gets the wave."""
@@ -215,7 +260,7 @@ class Timetable:
 
     def __init__(self, emitters: list[Emitter], stream: VoltageStream, waves: Waves) -> None:
         self._emitters = emitters
-        margins_s = [waves.margin_s(emitter.dm, emitter.width_s) for emitter in emitters]
+        margins_s = [waves.margin_s(*emitter.shape) for emitter in emitters]
         spans_s = np.array([emitter.span_s(stream) for emitter in emitters]).reshape(-1, 2)
         self._starts_s, self._ends_s = spans_s[:, 0] - margins_s, spans_s[:, 1] + margins_s
 
@@ -229,6 +274,12 @@ def live_inputs(stream: VoltageStream, paths: Calibration) -> np.ndarray:
     """Which inputs the calibration lets through: (antenna, polarisation)."""
     usable = ~paths.flagged if paths.gains is None else ~paths.flagged & paths.gains.any(axis=1)
     return np.broadcast_to(usable, (stream.array.antennas, stream.polarisations))
+
+
+def _within(ascending_hz: np.ndarray, centre_hz: float, width_hz: float) -> slice:
+    return slice(
+        *np.searchsorted(ascending_hz, [centre_hz - width_hz / 2, centre_hz + width_hz / 2]).tolist()
+    )
 
 
 def _phasor(turns: np.ndarray) -> np.ndarray:

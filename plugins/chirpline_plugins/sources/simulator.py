@@ -10,11 +10,12 @@ import chirpline
 from chirpline import Band, Block, Calibration, Candidate, InputError, Options, Source, VoltageStream
 from chirpline_plugins.simulation.clock import Utc, posix_ns
 from chirpline_plugins.simulation.emitters import Emitter, Position, Pulse
+from chirpline_plugins.simulation.transmitters import Transmitter
 from chirpline_plugins.simulation.waves import Timetable, Waves, live_inputs
 
 NOISE_RMS_COUNTS = 12.0  # of each part: room for a signal of ten times the noise's power
 PIECE_VALUES = 1 << 19  # complex values made at once
-_NOISE, _PULSE, _STEADY, _CARRIER, _BURST = range(5)
+_NOISE, _PULSE, _STEADY, _CARRIER, _BURST, _TRANSMITTER = range(6)
 
 
 class Steady(Position):
@@ -58,7 +59,7 @@ class SimulatorOptions(Options):
     bandwidth_mhz: float = Field(gt=0, le=1e4)
     """Width of the whole band."""
     polarisations: int = Field(1, ge=1, le=2)
-    """1 or 2. All that is simulated is unpolarised, but for carriers."""
+    """1 or 2. All that is simulated is unpolarised, but for carriers and transmitters."""
     channels: int = Field(1, ge=1, le=1 << 14)
     """Channels across the band."""
     pulses: tuple[Pulse, ...] = ()
@@ -69,6 +70,8 @@ class SimulatorOptions(Options):
     """Narrow-band interference."""
     bursts: tuple[Burst, ...] = ()
     """Undispersed interference."""
+    transmitters: tuple[Transmitter, ...] = ()
+    """Interference that has a direction and a band, and that comes and goes."""
     gain_spread: float = Field(0.0, ge=0, le=2)
     """Rms of the logarithm of each antenna's voltage gain."""
     dead_antennas: tuple[StrictInt | str, ...] = ()
@@ -89,6 +92,14 @@ class SimulatorOptions(Options):
         for carrier in self.carriers:
             if abs(carrier.mhz - self.centre_mhz) > self.bandwidth_mhz / 2:
                 raise ValueError(f"the carrier at {carrier.mhz:g} MHz is outside the band; move it")
+        for number, each in enumerate(self.transmitters):
+            if abs(each.centre_mhz - self.centre_mhz) >= (self.bandwidth_mhz + each.bandwidth_mhz) / 2:
+                raise ValueError(f"transmitters[{number}] is outside the band; move its centre_mhz")
+            if each.on_s < (least_s := 1e-6 / min(each.bandwidth_mhz, self.bandwidth_mhz)):
+                raise ValueError(
+                    f"transmitters[{number}] cannot switch faster than its band allows; "
+                    f"raise its on_s to {least_s:.3g} or more"
+                )
         return self
 
 
@@ -125,6 +136,11 @@ class Simulator(Source):
         """The pulses of a described simulator, in order of time."""
         pulses = sorted(self.options.pulses, key=lambda pulse: pulse.time_s)
         return [pulse.truth(self._stream) for pulse in pulses]
+
+    def on_times_s(self, transmitter: int, start_s: float, end_s: float) -> np.ndarray:
+        """The (start, end) rows of when one of `transmitters` is on, at the array's origin, in a span."""
+        seed = (self.options.seed, _TRANSMITTER, transmitter)
+        return self.options.transmitters[transmitter].on_times_s(seed, start_s, end_s)
 
     def signal_paths(self) -> Calibration:
         """The drawn delays and phases if there are any, or else what the telescope's calibration says."""
@@ -179,6 +195,10 @@ class Simulator(Source):
             *(
                 Emitter((seed, _CARRIER, i), c.power * options.channels, carrier_hz=c.mhz * 1e6)
                 for i, c in enumerate(options.carriers)
+            ),
+            *(
+                Emitter((seed, _TRANSMITTER, i), t.power, centre_hz=t.centre_mhz * 1e6, transmitter=t)
+                for i, t in enumerate(options.transmitters)
             ),
         ]
 

@@ -59,3 +59,5 @@ class StartOptions(FileOptions):
 class SpectrumOptions(StartOptions):
     ifs: tuple[NonNegativeInt, ...] | None = Field(None, min_length=1)
     """Which polarisation products (IFs) to add up, counted from 0: [0, 1] for AABB, [0] for Stokes IQUV."""
+    coherent_dm: float = Field(0.0, ge=0, le=1e5)
+    """The DM, in pc/cm^3, at which each channel was dedispersed coherently before it was recorded."""

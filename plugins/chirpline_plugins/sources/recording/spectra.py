@@ -61,6 +61,7 @@ class SpectrumRecording(Recording):
             samples=self.timeline.samples,
             pointing=parts[0].pointing,
             reference_hz=float(signal.band.frequencies_hz[-1]),
+            coherent_dm=self.options.coherent_dm,
         )
 
     def read(self, first_sample: int, samples: int) -> Block:
