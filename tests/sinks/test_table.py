@@ -34,7 +34,8 @@ def test_describing_writes_nothing(kind, tmp_path):
 def test_an_empty_run_has_a_header(step, tmp_path):
     step(opened(Table, tmp_path, columns=("refined_dm",)))
     assert (tmp_path / "candidates.csv").read_text() == (
-        "method,snr,time_s,mjd,dm,width_s,az_deg,el_deg,ra_deg,dec_deg,name,injected,caveat,plot,refined_dm\n"
+        "method,snr,time_s,mjd,dm,width_s,az_deg,el_deg,ra_deg,dec_deg,name,injected,caveat,plot,refined_dm,"
+        "low_mhz,high_mhz\n"
     )
 
 
@@ -47,6 +48,22 @@ def test_values_keep_their_precision_and_rejected_ones_go_apart(tmp_path):
     assert (row["width_s"], row["unset"], row["injected"], row["dec_deg"]) == ("", "", "true", "-50.1000000")
     assert (row["refined_dm"], row["plot"]) == ("300.01234", f"plots/{kept.name}.png")
     assert [row["reason"] for row in rows(tmp_path, "rejected.csv")] == ["outside, far"]
+
+
+def test_both_tables_give_the_band(tmp_path):
+    band = {"low_mhz": 1200.0, "high_mhz": 1200.015625}
+    feed(opened(Table, tmp_path), candidate(1.0, **band), candidate(2.0, rejected="outside", **band))
+    for name in ("candidates.csv", "rejected.csv"):
+        assert [{key: float(row[key]) for key in band} for row in rows(tmp_path, name)] == [band]
+
+
+def test_tables_without_the_band_gain_its_columns(tmp_path):
+    feed(opened(Table, tmp_path), candidate(1.0), candidate(2.0, rejected="outside, far"))
+    whole = {path: path.read_text() for path in tmp_path.iterdir()}
+    for path, text in whole.items():
+        path.write_text(text.replace(",low_mhz,high_mhz", "").replace(",,\n", "\n") + "tree,20.0")
+    feed(opened(Table, tmp_path), candidate(1.0))
+    assert {path: path.read_text() for path in tmp_path.iterdir()} == whole
 
 
 def test_a_caveat_has_its_column(tmp_path):

@@ -17,8 +17,7 @@ _CURE = "Start again with --overwrite, or with another --out."
 class Checkpoint:
     def __init__(self, graph: Graph, folder: Path) -> None:
         self._path = folder / CHECKPOINT_FILE
-        tables = {name: table for name, table in resolved(graph.deployment).items() if name != "runtime"}
-        self._search = json.loads(json.dumps(tables | {"stream": stream_facts(graph)}, default=str))
+        self._search, self._chosen = _search(graph, defaults=True), _search(graph, defaults=False)
         self._saved: dict[str, Any] = {}
 
     def load(self) -> dict[str, Any] | None:
@@ -36,7 +35,8 @@ class Checkpoint:
             raise InputError(
                 f"{self._path} has version {version}, and this Chirpline reads {VERSION}. {_CURE}"
             )
-        if changed := [name for name in search | self._search if search.get(name) != self._search.get(name)]:
+        now = _without_later_keys(self._search, search, self._chosen)
+        if changed := [name for name in search | now if search.get(name) != now.get(name)]:
             raise InputError(
                 f"The run in {self._path.parent} differs from this one in: {', '.join(changed)}. "
                 f"Only [runtime] may change on resuming. {_CURE}"
@@ -48,3 +48,24 @@ class Checkpoint:
             contents = {"version": VERSION, "progress": progress, "search": self._search}
             write_json(self._path, contents, compact=True)
             self._saved = progress
+
+
+def _search(graph: Graph, defaults: bool) -> dict[str, Any]:
+    tables = {
+        name: table for name, table in resolved(graph.deployment, defaults).items() if name != "runtime"
+    }
+    return json.loads(json.dumps(tables | {"stream": stream_facts(graph)}, default=str))
+
+
+def _without_later_keys(now: Any, saved: Any, chosen: Any) -> Any:
+    """`now`, less the keys that an earlier version did not save, unless they are `chosen` over a default."""
+    if isinstance(now, dict) and isinstance(saved, dict):
+        chosen = chosen or {}
+        return {
+            key: _without_later_keys(value, saved.get(key), chosen.get(key))
+            for key, value in now.items()
+            if key in saved or key in chosen
+        }
+    if isinstance(now, list) and isinstance(saved, list) and len(now) == len(saved):
+        return list(map(_without_later_keys, now, saved, chosen or [None] * len(now)))
+    return now

@@ -8,6 +8,7 @@ from typing import Any
 
 import chirpline
 from chirpline.config.deployment import FORMAT_VERSION, Chosen, Deployment
+from chirpline.core.options import Options
 from chirpline.graph import Graph
 from chirpline.telemetry.unsearched import Unsearched
 
@@ -47,11 +48,14 @@ class Warnings(logging.Filter):
         return True
 
 
-def resolved(deployment: Deployment) -> dict[str, Any]:
-    """The deployment's tables with every default filled in."""
+def resolved(deployment: Deployment, defaults: bool = True) -> dict[str, Any]:
+    """The deployment's tables with every default filled in, or else with every default left out."""
+
+    def dump(options: Options) -> dict[str, Any]:
+        return options.model_dump(mode="json", exclude_defaults=not defaults)
 
     def tables(chosen: dict[str, Chosen]) -> dict[str, Any]:
-        return {name: each.options.model_dump(mode="json") for name, each in chosen.items()}
+        return {name: dump(each.options) for name, each in chosen.items()}
 
     switched_off = {
         name: False for name, table in deployment.tables.get("sinks", {}).items() if table is False
@@ -59,17 +63,17 @@ def resolved(deployment: Deployment) -> dict[str, Any]:
     return {
         "version": FORMAT_VERSION,
         **deployment.tables,
-        **({"telescope": deployment.telescope.model_dump(mode="json")} if deployment.telescope else {}),
+        **({"telescope": dump(deployment.telescope)} if deployment.telescope else {}),
         "source": {
             "kind": deployment.source.plugin.name,
-            **deployment.source.options.model_dump(mode="json"),
+            **dump(deployment.source.options),
         },
-        "search": deployment.search.model_dump(mode="json"),
-        "conditioning": deployment.conditioning.model_dump(mode="json") | tables(deployment.conditioners),
+        "search": dump(deployment.search),
+        "conditioning": dump(deployment.conditioning) | tables(deployment.conditioners),
         "methods": tables(deployment.methods),
         **tables({"refine": deployment.refine} if deployment.refine else {}),
         "sinks": tables(deployment.sinks()) | switched_off,
-        "runtime": deployment.runtime.model_dump(mode="json"),
+        "runtime": dump(deployment.runtime),
     }
 
 

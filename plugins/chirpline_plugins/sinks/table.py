@@ -4,15 +4,18 @@ import csv
 import math
 from collections.abc import Iterable
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import chirpline
 from chirpline import Candidate, Findings, Sink
-from chirpline_plugins.sinks.files import Journal, out_dir
+from chirpline_plugins.sinks.files import Journal, out_dir, whole_file
 from chirpline_plugins.sinks.text import csv_line, printable
 
 MEASURED = ("method", "snr", "time_s", "mjd", "dm", "width_s", "az_deg", "el_deg", "ra_deg", "dec_deg")
+_BAND = ("low_mhz", "high_mhz")
 _FORMATS = {"snr": ".2f", "time_s": ".7f", "mjd": ".12f", "dm": ".8g"} | dict.fromkeys(MEASURED[-4:], ".7f")
+_FORMATS |= dict.fromkeys(_BAND, ".10g")
 
 
 def plot_path(candidate: Candidate) -> str:
@@ -33,7 +36,7 @@ class Table(Sink):
             for candidate in block.candidates
             if candidate.rejected is not None
         ]
-        if rejected:
+        if rejected or self._had_rejected:
             self.counters["rejected_rows"] += self._rejected.append(rejected)
         return ()
 
@@ -48,18 +51,35 @@ class Table(Sink):
     def _rejected(self) -> Journal:
         return self._open("rejected.csv", "reason")
 
+    @cached_property
+    def _had_rejected(self) -> bool:
+        """If so, that table is opened and mended even if this run adds nothing to it."""
+        return (out_dir(self.context) / "rejected.csv").exists()
+
     def _open(self, name: str, *further: str) -> Journal:
-        return Journal(
-            out_dir(self.context) / name, csv_line((*MEASURED, "name", "injected", *further)), _name
-        )
+        path, columns = out_dir(self.context) / name, (*MEASURED, "name", "injected", *further)
+        _add_band_columns(path, columns)
+        return Journal(path, csv_line((*columns, *_BAND)), _name)
 
     def _kept_row(self, candidate: Candidate) -> str:
         further = {column: candidate.columns.get(column) for column in self.context.columns}
         return _row(candidate, {"caveat": candidate.caveat, "plot": plot_path(candidate)} | further)
 
 
+def _add_band_columns(path: Path, columns: tuple[str, ...]) -> None:
+    """A table that an earlier version began lacks them. Its rows get empty cells, and a torn one goes."""
+    if not path.is_file():
+        return
+    with path.open("rb") as old:
+        if old.readline() == csv_line(columns).encode():
+            with whole_file(path) as partial, partial.open("wb") as new:
+                new.write(csv_line((*columns, *_BAND)).encode())
+                new.writelines(line[:-1] + b",,\n" for line in old if line.endswith(b"\n"))
+
+
 def _row(candidate: Candidate, further: dict[str, Any]) -> str:
     values = {column: getattr(candidate, column) for column in (*MEASURED, "name", "injected")} | further
+    values |= {column: getattr(candidate, column) for column in _BAND}
     return csv_line(_cell(column, value) for column, value in values.items())
 
 
