@@ -12,7 +12,8 @@ from playwright.sync_api import expect, sync_playwright
 from chirpline_plugins.commands.simulate import Protocol, simulate
 from listening import free_port, live_scene
 from scenes import PULSE, scene, write_scene
-from toy_runs import command, rows
+from toy_runs import command, rows, toy
+from watching import watched
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 pytestmark = pytest.mark.skipif(
@@ -89,3 +90,14 @@ def test_rates_change_and_a_candidate_appears_with_nothing_loaded_from_outside(t
                 os.killpg(run.pid, signal.SIGKILL)
     assert not errors
     assert len(requests) > 10 and all(request.startswith(url) for request in requests)
+
+
+def test_the_picture_of_the_flags_follows_the_run(tmp_path, page):
+    with watched(tmp_path, toy(search={"methods": ["flagged"]})) as run:
+        with page.expect_response(lambda reply: "flags.png" in reply.url and reply.ok) as first:
+            page.goto(f"http://{run.address}/")
+        before = first.value.body()
+        expect(picture := page.locator("#flags img")).to_be_visible()
+        expect(picture).not_to_have_js_property("naturalWidth", 0)
+        with page.expect_response(lambda reply: "flags.png" in reply.url and reply.body() != before):
+            expect(picture).not_to_have_attribute("src", picture.get_attribute("src"))

@@ -21,6 +21,7 @@ RATE_HZ = 1000.0
 LAG = 150
 MARK_EVERY = 230
 CHANNELS = 256
+CHUNK = 250
 
 
 class Trouble(Options):
@@ -182,6 +183,48 @@ class OtherMarks(Marks):
     name = "other"
 
 
+class FlagMarks(FindMarks):
+    """Takes chunks in turn. In each it flags two rows wholly, and the top eighth of the band in the rest.
+    In every fourth it leaves out 60 samples, as spans that overlap and come out of order."""
+
+    history_s = (LAG + CHUNK) / RATE_HZ
+    _chunk = 0
+
+    def process(self, block):
+        if not self._blocks:
+            self._chunk = block.first_sample // CHUNK
+        yield from super().process(block)
+
+    def _found(self, until):
+        while (start := self._chunk * CHUNK) < until:
+            if self._chunk % self.context.workers == self.context.worker:
+                shares = np.zeros((CHUNK // 5, CHANNELS), np.float32)
+                shares[:, -CHANNELS // 8 :] = shares[2:4] = 1
+                self.context.report_flags(start, shares, 5)
+                for span in [(120, 150), (90, 130), (100, 110)] * (self._chunk % 4 == 1):
+                    self.context.report_unsearched(*(start + np.array(span)) / RATE_HZ, "too many peaks")
+            self._chunk += 1
+        return super()._found(until)
+
+
+class FlaggedMarks(Marks):
+    name = "flagged"
+    search = FlagMarks
+
+
+class Carrier(chirpline.Conditioner):
+    """Says that it masked half of the bottom quarter of the band, from 1 s on."""
+
+    name = "carrier"
+    accepts = SpectrumStream
+    scaling = "time"
+
+    def process(self, block):
+        row = 0.5 * (np.arange(CHANNELS) < CHANNELS // 4) * (block.first_sample >= RATE_HZ)
+        self.context.report_flags(block.first_sample, np.broadcast_to(row, (block.samples, CHANNELS)))
+        yield block
+
+
 class Gate(chirpline.Conditioner):
     """Brings trouble to a real pipeline, and changes nothing."""
 
@@ -210,4 +253,4 @@ class Tally(chirpline.Sink):
 
 @chirpline.hookimpl
 def chirpline_plugins():
-    return [Ramp, LiveRamp, Marks, OtherMarks, Gate, Tally]
+    return [Ramp, LiveRamp, Marks, OtherMarks, FlaggedMarks, Carrier, Gate, Tally]

@@ -48,6 +48,22 @@ def test_a_narrow_peak_survives_the_shrinking_and_lies_in_the_ring(tmp_path):
     assert peak.mean(axis=0) == pytest.approx(ring.mean(axis=0), abs=1.5)
 
 
+def test_a_bracket_spans_the_band_in_which_the_pulse_was_measured(tmp_path):
+    values = np.zeros((8, 10))
+    values[1:3] = 1
+    shown = candidate(
+        cutouts={"spectrum": Cutout(values, (1.4, 1.6), (1200, 1456))}, low_mhz=1232, high_mhz=1296
+    )
+    draw(shown, SPECTRA, "", tmp_path / "plot.png")
+    with Image.open(tmp_path / "plot.png") as image:
+        pixels = np.asarray(image)
+    pulse, mark = (
+        np.nonzero((pixels == colour).all(axis=2))[0] for colour in ((253, 231, 37), (255, 59, 48))
+    )
+    assert (mark.min(), mark.max()) == pytest.approx((pulse.min(), pulse.max()), abs=2)
+    assert "band      1232 to 1296 MHz" in facts(shown, SPECTRA, "")
+
+
 @given(st.floats(-1e4, 1e4), st.floats(1e-4, 1e4))
 def test_ticks_lie_in_their_range_and_say_where_they_are(low, span):
     marks = ticks(low, low + span)

@@ -17,6 +17,7 @@ from urllib.parse import parse_qs, unquote, urlsplit
 from chirpline.monitor import metrics
 from chirpline.monitor.files import read_within
 from chirpline.monitor.watcher import Watcher
+from chirpline.telemetry.snapshot import FLAGS_FILE
 
 MOST_CONNECTIONS = 64
 LARGEST_REQUEST_BYTES = 32 << 10
@@ -145,6 +146,8 @@ def _route(watcher: Watcher, path: str, query: dict[str, list[str]]) -> Reply:
                 return Reply(json.dumps(view, separators=(",", ":")).encode(), "application/json")
             case ["", "plots", name] if name.endswith(".png"):
                 return Reply(read_within(watcher.folder, "plots", name), "image/png")
+            case ["", name] if name == FLAGS_FILE:
+                return Reply(read_within(watcher.folder, name), "image/png")
             case ["", name] if content_type := _TYPES.get(Path(name := name or "index.html").suffix):
                 if name in (file.name for file in PAGE.iterdir()):
                     return Reply((PAGE / name).read_bytes(), content_type)

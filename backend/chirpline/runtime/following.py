@@ -5,13 +5,15 @@ import math
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from chirpline.core.block import Block
 from chirpline.core.candidate import Candidate, Findings
 from chirpline.core.errors import RunError
 from chirpline.recall import Rereader
 from chirpline.runtime.wire import Envelope, Item
 from chirpline.runtime.worker import Worker
-from chirpline.telemetry.ledger import coverage
+from chirpline.telemetry.ledger import coverage, flag_spans, gap_between
 from chirpline.telemetry.snapshot import CandidateRow
 
 log = logging.getLogger("chirpline")
@@ -30,6 +32,31 @@ class FindingsWorker(Worker):
 
 
 class SearchWorker(FindingsWorker):
+    """Its reports may reach the scheduler after its findings' marks do, so each says how far it goes."""
+
+    _reported_s = -math.inf
+
+    def context(self, stage: str) -> dict[str, Any]:
+        return super().context(stage) | {"report_unsearched": self._note_unsearched}
+
+    def note_flags(self, stage: str, first_sample: int, shares: np.ndarray, samples_per_row: int) -> None:
+        super().note_flags(stage, first_sample, shares, samples_per_row)
+        rate_hz = self.graph.nodes[stage].input.sample_rate_hz
+        partly, wholly = flag_spans(shares, first_sample, samples_per_row, rate_hz, self.graph.stream)
+        self.news["flagged"] += partly
+        self.news["left_out"] += wholly
+
+    def _note_unsearched(self, start_s: float, end_s: float, cause: str) -> None:
+        self.news["left_out"].append(gap_between(start_s, end_s, str(cause), self.graph.stream))
+
+    def send_findings(self, findings: Findings, method: str) -> None:
+        self._reported_s = max(self._reported_s, findings.until_s)
+        super().send_findings(findings, method)
+
+    def report(self) -> None:
+        self.news["reported_s"] = [self.job["index"], math.inf if self.is_done else self._reported_s]
+        super().report()
+
     def handle(self, envelope: Envelope, item: Item | None) -> None:
         super().handle(envelope, item)
         set_aside = self.job["set_aside"].get(self.unit.name, ())

@@ -1,5 +1,6 @@
 """How far each method has come for certain. A replay, and a resumed run, start from this."""
 
+import logging
 import math
 from collections import Counter, deque
 from pathlib import Path
@@ -7,12 +8,14 @@ from typing import Any
 
 from chirpline.runtime.channel import Note
 from chirpline.runtime.layout import Layout, Unit
-from chirpline.telemetry.ledger import WORKER_LOST, Ledger
+from chirpline.telemetry.flags import FlagGrid
+from chirpline.telemetry.ledger import TOO_MANY_PEAKS, WORKER_LOST, Ledger
 from chirpline.telemetry.snapshot import LATEST_CANDIDATES
-from chirpline.telemetry.unsearched import Unsearched
+from chirpline.telemetry.unsearched import UNSEARCHED_FILE, Unsearched
 
 BRIGHTEST_CANDIDATES = 20
 _REMEMBERED_NAMES = 4096
+log = logging.getLogger("chirpline")
 
 
 class Progress:
@@ -27,7 +30,11 @@ class Progress:
         awaited = [layout.main_sink] if self._graph.live else layout.with_role("sink")
         self._awaited_sinks = [unit.name for unit in awaited]
         self.unsearched = Unsearched(folder, self._graph.stream, saved["unsearched_bytes"] if saved else 0)
-        self.ledgers = {method: Ledger(method, self.unsearched.add) for method in self.active_methods}
+        self.ledgers = {method: Ledger(method, self._note_unsearched) for method in self.active_methods}
+        self._reported_s = {unit.method: [-math.inf] * unit.workers for unit in layout.with_role("search")}
+        """For each worker of a search, the time before which its flags and omissions have all been heard."""
+        self.flags = FlagGrid(self._graph.stream)
+        self._has_warned = False
         self.counts: Counter[str] = Counter()
         self.brightest: list[Note] = []
         self.latest: deque[Note] = deque(maxlen=LATEST_CANDIDATES)
@@ -48,15 +55,13 @@ class Progress:
         return self._marks.get(unit.name) or {method: self.committed_s(method) for method in self.ledgers}
 
     def first_sample(self) -> int:
-        """Where the source must start for every method to give the same candidates from its mark on."""
+        """Where the source must start for every method to give the same candidates and counts as before."""
         graph = self._graph
         if graph.live:
             return self.read_samples
         first = min(
-            min(
-                self._sample(self.committed_s(method) - graph.history_s(method)),
-                self.ledgers[method].position,
-            )
+            min(self._sample(self.committed_s(method)), self.ledgers[method].position)
+            - self._sample(graph.history_s(method))
             for method in self.active_methods
         )
         return int(max(first, 0)) // graph.block_samples * graph.block_samples
@@ -72,12 +77,21 @@ class Progress:
                 self.ledgers[each].explain(*gap)
         for span in report.get("covered", ()):
             self.ledgers[unit.method].cover(*span)
+        for span in report.get("flagged", ()):
+            self.ledgers[unit.method].flag(*span)
+        for gap in report.get("left_out", ()):
+            self.ledgers[unit.method].leave_out(*gap)
+        if "reported_s" in report:
+            worker, until_s = report["reported_s"]
+            self._reported_s[unit.method][worker] = until_s
+        for piece in report.get("flags", ()):
+            self.flags.add(*piece)
         for method, mark_s in report.get("marks", ()):
             self._marks[unit.name][method] = mark_s
         for row in report.get("candidates", ()):
             self._take_candidate(row)
         for method, ledger in self.ledgers.items():
-            ledger.commit(self._sample(self.committed_s(method)))
+            ledger.commit(self._sample(min(self.committed_s(method), *self._reported_s[method])))
         return [method for method, was_s in before_s.items() if self.committed_s(method) > max(was_s, 0)]
 
     def forget_uncommitted(self, replaced: list[Unit]) -> None:
@@ -85,6 +99,7 @@ class Progress:
         for unit in replaced:
             if unit.role == "search":
                 self.ledgers[unit.method].forget()
+                self._reported_s[unit.method] = [-math.inf] * unit.workers
 
     def give_up_sink(self, unit: Unit) -> None:
         if unit.name in self._awaited_sinks:
@@ -116,6 +131,21 @@ class Progress:
             self.ledgers[method].restore(samples)
         self.counts.update(saved["candidates"])
         self.brightest = saved["brightest"]
+        self.flags.restore(self.folder)
+        for span in self.unsearched.listed:
+            self._warn_of(span["cause"])
+
+    def _note_unsearched(self, method: str, start: int, end: int, cause: str) -> None:
+        self.unsearched.add(method, start, end, cause)
+        self._warn_of(cause)
+
+    def _warn_of(self, cause: str) -> None:
+        if cause == TOO_MANY_PEAKS and not self._has_warned:
+            self._has_warned = True
+            log.warning(
+                "A search had more peaks than search.max_fits_per_s lets it measure. "
+                f"{UNSEARCHED_FILE} lists the times left out. Raise that key, or search.threshold_snr."
+            )
 
     def _sample(self, time_s: float) -> float:
         return time_s * self._graph.stream.sample_rate_hz
@@ -124,6 +154,7 @@ class Progress:
         if self._graph.live and not self.read_samples:
             for ledger in self.ledgers.values():
                 ledger.position = start
+            self.flags.start_s = start / self._graph.stream.sample_rate_hz
         self.read_samples = min(end, self._graph.stream.samples or end)
 
     def _take_candidate(self, row: Note) -> None:

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import math
 import signal
 import threading
 import time
@@ -28,6 +29,7 @@ from chirpline.telemetry.snapshot import STATUS_FILE, TELEMETRY_FILE, Snapshot
 from chirpline.telemetry.totals import Totals
 
 _UNFINISHED = "The run is still going, or was killed."
+_REDRAW_S, _WATCHED_REDRAW_S = 30.0, 2.0
 
 
 @dataclass(frozen=True)
@@ -89,11 +91,18 @@ def run_since(
         if saved and (finished := _finished_telemetry(path)):
             return _result(out_dir, state, "", finished)
         keeper = _Keeper(state, Record(graph, layout.workers, warnings), None if graph.live else checkpoint)
+        picture = _Picture(graph, state)
         scheduler = Scheduler(layout, hosts, state, Totals(layout, hosts.network.transport, started_unix_s))
         stack.enter_context(_signals_to(scheduler.on_signal))
         keeper.update(scheduler.snapshot())
         with folder.room_reserved(path), hosts, _progress_shown(shown) as show:
-            scheduler.run(lambda snapshot: show(keeper.update(snapshot)))
+
+            def publish(snapshot: Snapshot) -> None:
+                picture.update()  # before the checkpoint, so that a resumed run's picture has no hole
+                show(keeper.update(snapshot))
+
+            scheduler.run(publish)
+            picture.update(is_last=True)
         snapshot = keeper.finish(scheduler)
     return _result(out_dir, state, "\n".join(scheduler.problems), snapshot)
 
@@ -144,6 +153,30 @@ class _Keeper:
         if (contents := self._record.contents(complete, reason, self._progress.unsearched)) != self._recorded:
             write_json(self._progress.folder / RECORD_FILE, contents)
             self._recorded = contents
+
+
+class _Picture:
+    """Keeps the picture of the flags up to date. No search should end for want of it."""
+
+    def __init__(self, graph: Graph, progress: Progress) -> None:
+        self._graph, self._grid, self._folder = graph, progress.flags, progress.folder
+        self._period_s = _REDRAW_S if graph.deployment.runtime.monitor is None else _WATCHED_REDRAW_S
+        self._saved = self._drawn = 0
+        self._drawn_s = -math.inf
+
+    def update(self, is_last: bool = False) -> None:
+        additions, is_due = self._grid.additions, time.monotonic() - self._drawn_s >= self._period_s
+        try:
+            if additions > self._saved and not self._graph.live:
+                self._grid.save(self._folder)
+                self._saved = additions
+            if additions > self._drawn and (is_due or is_last):
+                from chirpline.monitor.flags import draw_flags
+
+                self._drawn, self._drawn_s = additions, time.monotonic()
+                draw_flags(self._grid, self._graph, self._folder)
+        except OSError as error:
+            logging.getLogger("chirpline").warning(f"Cannot write {error.filename}: {error.strerror}.")
 
 
 def _arrange(graph: Graph, stack: ExitStack) -> tuple[Layout, Hosts]:

@@ -4,7 +4,10 @@ import time
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypedDict
+
+import numpy as np
 
 from chirpline.core.block import Block
 from chirpline.core.errors import RunError
@@ -18,9 +21,11 @@ from chirpline.runtime.outlet import Link, Outlet
 from chirpline.runtime.post import Network, Post
 from chirpline.runtime.recent import RecentVoltages
 from chirpline.runtime.wire import Envelope, Item
+from chirpline.telemetry.flags import reduced
 from chirpline.telemetry.ledger import SET_ASIDE, source_span
 
 _SPARE_SLOTS = 8
+_MOST_UNSENT_FLAGS = 4096
 
 
 class Job(TypedDict):
@@ -79,6 +84,7 @@ class Worker:
 
     def context(self, stage: str) -> dict[str, Any]:
         context: dict[str, Any] = {"worker": self.job["index"], "workers": self.unit.workers}
+        context["report_flags"] = partial(self._take_flags, stage)
         # Near the source, stages pass their input on as it is, so any of them may make what is sent.
         is_sent = stage == self.unit.stages[-1] or self.unit.role == "source"
         return context | {"empty": self.post.empty} if is_sent else context
@@ -150,6 +156,22 @@ class Worker:
         """Tell the scheduler why one method, or with no name all, will miss a span of source samples."""
         self.news["gaps"].append([method, start, end, cause])
         self.report()
+
+    def _take_flags(
+        self, stage: str, first_sample: int, shares: np.ndarray, samples_per_row: int = 1
+    ) -> None:
+        if (shares := np.asarray(shares)).ndim != 2:
+            raise RunError(f"it reported flags of shape {shares.shape}. Give them as (time, channel).")
+        if shares.size:
+            self.note_flags(stage, int(first_sample), shares, int(samples_per_row))
+
+    def note_flags(self, stage: str, first_sample: int, shares: np.ndarray, samples_per_row: int) -> None:
+        """Add to the picture of what was flagged, unless the scheduler has long stopped listening."""
+        node = self.graph.nodes[stage]
+        rate_hz = (node.input if node.role == "search" else node.output).sample_rate_hz
+        start_s, span_s = first_sample / rate_hz, len(shares) * samples_per_row / rate_hz
+        if len(pieces := self.news["flags"]) < _MOST_UNSENT_FLAGS:
+            pieces.append([stage, start_s, start_s + span_s, reduced(shares, span_s, self.graph.stream)])
 
     def wait(self, account: str) -> None:
         started_s = time.perf_counter()

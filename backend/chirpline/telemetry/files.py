@@ -1,10 +1,12 @@
-"""Writes JSON so that a reader, or a full disk, never meets half a file."""
+"""Writes files so that a reader, or a full disk, never meets half of one."""
 
 import json
 import math
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 
 def scratch_name(name: str) -> str:
@@ -12,11 +14,18 @@ def scratch_name(name: str) -> str:
 
 
 def write_json(path: Path, value: Any, durable: bool = True, compact: bool = False) -> None:
-    """`durable` outlasts a power cut. `compact` is several times quicker to write."""
+    """`compact` is several times quicker to write."""
+    with replacing(path, durable) as file:
+        file.write(f"{_text(value, None if compact else 1)}\n".encode())
+
+
+@contextmanager
+def replacing(path: Path, durable: bool) -> Iterator[BinaryIO]:
+    """A file that becomes `path` once it is whole. `durable` outlasts a power cut."""
     scratch = path.with_name(scratch_name(path.name))
     try:
-        with scratch.open("w") as file:
-            file.write(_text(value, None if compact else 1) + "\n")
+        with scratch.open("wb") as file:
+            yield file
             if durable:
                 file.flush()
                 os.fsync(file.fileno())

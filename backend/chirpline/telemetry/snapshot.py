@@ -9,6 +9,7 @@ from typing import Any, Literal, TypedDict
 VERSION = 1
 STATUS_FILE = "status.json"
 TELEMETRY_FILE = "telemetry.json"
+FLAGS_FILE = "flags.png"
 STATUS_PERIOD_S = 0.5
 """How often the scheduler replaces the status file. If that stops, it is gone or stuck."""
 LATEST_CANDIDATES = 20
@@ -106,6 +107,8 @@ class CandidateRow(TypedDict):
     mjd: float | None
     dm: float
     width_s: float | None
+    low_mhz: float | None
+    high_mhz: float | None
     az_deg: float | None
     el_deg: float | None
     ra_deg: float | None

@@ -53,6 +53,7 @@ def facts(candidate: Candidate, stream: Stream, telescope: str) -> list[str]:
         ("MJD", _number(candidate.mjd, ".10f")),
         ("at", f"{stream.top_hz / 1e6:.8g} MHz"),
         *_measures(lambda column: getattr(candidate, column, None), "boxcar"),
+        ("band", "{:.7g} to {:.7g} MHz".format(*band) if (band := _band_mhz(candidate)) else ""),
     ]
     lines = [f"{label:<10}{text}" for label, text in rows if text]
     if candidate.caveat:
@@ -62,6 +63,11 @@ def facts(candidate: Candidate, stream: Stream, telescope: str) -> list[str]:
         lines += ["", *_wrapped(f"Refined: {status}")]
         lines += [f"{label:<10}{text}" for label, text in rows if text]
     return lines
+
+
+def _band_mhz(candidate: Candidate) -> Range | None:
+    low, high = candidate.low_mhz, candidate.high_mhz
+    return None if low is None or high is None else (low, high)
 
 
 def _wrapped(text: str) -> list[str]:
@@ -130,7 +136,10 @@ def _dm_time(page: Image.Image, box: Box, candidate: Candidate, stream: Stream) 
 def _spectrum(page: Image.Image, box: Box, candidate: Candidate, stream: Stream) -> None:
     cutout = candidate.cutouts["spectrum"]
     span_ms, label = _milliseconds(cutout, best_values(candidate))
-    _image(Chart(page, box, span_ms, cutout.y_range), cutout, "Dedispersed", label, "MHz")
+    chart = Chart(page, box, span_ms, cutout.y_range)
+    _image(chart, cutout, "Dedispersed", label, "MHz")
+    if band := _band_mhz(candidate):
+        chart.bracket(*band, _MARK)
 
 
 def _profile(page: Image.Image, box: Box, candidate: Candidate, stream: Stream) -> None:

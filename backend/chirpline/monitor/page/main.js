@@ -4,6 +4,7 @@ import { drawAntennas } from "./antennas.js";
 import { drawCandidates } from "./candidates.js";
 import { drawHistory } from "./charts.js";
 import { byId, html, put } from "./draw.js";
+import { drawFlags } from "./flags.js";
 import { drawGraph } from "./graph.js";
 import { drawCounters, drawLinks, drawMethods, drawStages, drawSummary } from "./tables.js";
 
@@ -32,6 +33,7 @@ function draw({ verdict, snapshot, rates, history }) {
   drawMethods(snapshot);
   drawHistory(history, snapshot);
   drawCandidates(snapshot.candidates);
+  drawFlags(snapshot);
   drawAntennas(snapshot.stages.survey?.status);
   drawCounters(snapshot, rates);
   drawStages(snapshot, rates);
