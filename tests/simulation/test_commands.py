@@ -89,6 +89,22 @@ def test_completeness_takes_no_credit_for_a_real_pulse_on_the_same_track(tmp_pat
     assert (crossed["found"]["fourier-tree"] or {"snr": 0})["snr"] < 60
 
 
+@pytest.mark.slow
+def test_completeness_of_shaped_pulses_beside_a_transmitter(tmp_path, capsys):
+    radio = {"azimuth_deg": 9, "elevation_deg": 0, "centre_mhz": 329.2, "bandwidth_mhz": 0.02, "power": 5}
+    source = {"pulses": [], "duration_s": 0.6, "transmitters": [radio | {"on_s": 0.05, "off_s": 0.1}]}
+    ranges = "snr=[80, 100]", "width_s=[0.001, 0.003]", "scattering_s=[0.001, 0.004]", "fwhm_mhz=[0.4, 1]"
+    settings = [f"conditioning.inject.{each}" for each in ranges]
+    completeness(write_scene(tmp_path, scene(source=source)), count=4, out=tmp_path, settings=settings)
+    report = json.loads((tmp_path / "completeness.json").read_text())
+    for pulse in report["pulses"]:
+        assert 0.001 <= pulse["scattering_s"] <= 0.004 and 0.4 <= pulse["fwhm_mhz"] <= 1
+        assert 329 <= pulse["centre_mhz"] <= 331 and pulse["found"]["fourier-tree"]["snr"] > 25
+    for key in ("scattering_s", "fwhm_mhz"):
+        assert sum(part["found"] for part in report["methods"]["fourier-tree"]["bins"][key]) == 4
+    assert "FWHM (MHz)" in capsys.readouterr().out
+
+
 def test_the_demo_leaves_other_results_alone(tmp_path):
     (tmp_path / "results").mkdir()
     with pytest.raises(chirpline.InputError, match="no demo's"):

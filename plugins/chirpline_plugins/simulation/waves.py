@@ -39,6 +39,7 @@ class Waves:
         """Only the phases and flags of `paths` count, since a gain scales wave and noise alike."""
         self._stream, self._paths = stream, paths
         self._tiles: dict[tuple[Emitter, int], _Tile] = {}
+        self._fixed_filters: dict[Emitter, np.ndarray] = {}
         cable_s = np.abs(paths.cable_dispersion_s).max() * math.sqrt(10e6 / max(stream.band.bottom_hz, 1e6))
         flight_s = np.linalg.norm(stream.array.positions_m, axis=1).max() / sky.LIGHT_M_PER_S
         self._longest_delay_s = flight_s + np.abs(paths.delays_s).max() + cable_s
@@ -172,12 +173,7 @@ class Waves:
         lit = _within(frequencies_hz, emitter.centre_hz, emitter.extent_hz)
         start = (active[0] - channels.start * subbands) * bins
         part = spectra[:, start + lit.start : start + lit.stop]
-        np.multiply(self._response(advances_s, frequencies_hz[lit]), spectrum[lit], out=part)
-        if emitter.transmitter:
-            part *= emitter.transmitter.gains(emitter.seed, antennas)[:, None, :polarisations]
-            part *= emitter.transmitter.passband(frequencies_hz[lit])[:, None]
-        elif math.isfinite(emitter.fwhm_hz):
-            part *= 0.25 ** np.square((frequencies_hz[lit, None] - emitter.centre_hz) / emitter.fwhm_hz)
+        np.multiply(self._filter(emitter, advances_s, frequencies_hz[lit]), spectrum[lit], out=part)
         voltages = fft.ifft(
             spectra.reshape(antennas, -1, length, polarisations), axis=2, norm="forward", overwrite_x=True
         ).swapaxes(1, 2)
@@ -245,6 +241,22 @@ class Waves:
     def _advances_s(self, emitter: Emitter, time_s: float) -> np.ndarray:
         """How much earlier than the origin each antenna gets the wave."""
         return self._stream.array.positions_m @ emitter.direction(self._stream, time_s) / sky.LIGHT_M_PER_S
+
+    def _filter(self, emitter: Emitter, advances_s: np.ndarray, frequencies_hz: np.ndarray) -> np.ndarray:
+        """`_response`, with the emitter's own spectrum and gains."""
+        if (factor := self._fixed_filters.get(emitter)) is not None:
+            return factor
+        factor = self._response(advances_s, frequencies_hz)
+        if math.isfinite(emitter.fwhm_hz):
+            factor *= 0.25 ** np.square((frequencies_hz[:, None] - emitter.centre_hz) / emitter.fwhm_hz)
+        if emitter.transmitter:
+            gains = emitter.transmitter.gains(emitter.seed, len(factor))[
+                :, None, : self._stream.polarisations
+            ]
+            factor = factor * gains * emitter.transmitter.passband(frequencies_hz)[:, None]
+            if factor.nbytes + sum(each.nbytes for each in self._fixed_filters.values()) < CACHE_BYTES:
+                self._fixed_filters[emitter] = factor
+        return factor
 
     def _response(self, advances_s: np.ndarray, frequencies_hz: np.ndarray) -> np.ndarray:
         """The factor on the wave's spectrum, broadcastable to (antenna, frequency, polarisation)."""
