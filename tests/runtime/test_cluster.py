@@ -79,6 +79,16 @@ def dask(tmp_path_factory):
         yield cluster
 
 
+def test_flags_reach_the_accounts_and_the_picture_from_other_hosts(tmp_path, dask):
+    here, spread = (
+        run(toy(search={"methods": ["flagged"]}, runtime=runtime), tmp_path / name)
+        for name, runtime in (("here", {}), ("spread", dask.ready()))
+    )
+    samples = spread.telemetry["methods"]["flagged"]["samples"]
+    assert samples["masked"] and samples == here.telemetry["methods"]["flagged"]["samples"]
+    assert (spread.out_dir / "flags.png").read_bytes() == (here.out_dir / "flags.png").read_bytes()
+
+
 def test_a_cluster_gives_the_same_candidates(tmp_path, dask):
     write_keys(tmp_path / "run.keys", new_keys())
     runtime = dask.ready() | {"keys": str(tmp_path / "run.keys")}

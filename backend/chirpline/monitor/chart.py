@@ -103,7 +103,7 @@ class Chart:
             pen.text((left - _TICK - 3, row), text, "black", font(), "rm")
         strip = Image.new("L", (bottom - top, 16))
         ImageDraw.Draw(strip).text((strip.width / 2, 0), y_label, 255, font(), "ma")
-        self._page.paste("black", (left - 68, top), strip.transpose(Image.Transpose.ROTATE_90))
+        self._page.paste("black", (left - 76, top), strip.transpose(Image.Transpose.ROTATE_90))
 
     def _pixel(self, x: float | np.ndarray, y: float | np.ndarray) -> tuple:
         left, top, right, bottom = self._box
