@@ -11,19 +11,21 @@ from numba import njit
 __all__ = ["flag", "power_sigmas", "run_totals", "sweep_shares"]
 
 THRESHOLD_SIGMAS = 6.0
+TRACE_THRESHOLDS = 3.0
+"""The S/N that the faint copy leaves a wholly flagged pulse, in units of the search's threshold."""
 _TIME_LEVELS, _FREQUENCY_LEVELS = 6, 5  # windows of up to 64 times, and of up to 32 channels
 
 
-def flag(sigmas: np.ndarray) -> np.ndarray:
+def flag(sigmas: np.ndarray, either_sign: bool = False) -> np.ndarray:
     """Which cells (channel, time) stand too high, given their excess in sigmas, zero where they are masked.
 
     This is the SumThreshold method of Offringa et al. (2010): ever longer windows along either axis are
     flagged if the sum of what is not yet flagged in them is too high. Windows overlap by half.
     """
     sigmas = np.ascontiguousarray(sigmas, np.float32)
-    flags = sigmas > THRESHOLD_SIGMAS
-    _flag_along_time(sigmas, flags)
-    _flag_along_frequency(sigmas, flags)
+    flags, sign = np.empty(sigmas.shape, bool), np.float32(-1 if either_sign else 1)
+    _flag_along_time(sigmas, flags, sign)
+    _flag_along_frequency(sigmas, flags, sign)
     return flags
 
 
@@ -57,29 +59,37 @@ def sweep_shares(flags: np.ndarray, least_dwells: np.ndarray) -> np.ndarray:
     return np.minimum(lasts / np.maximum(needed, 1), 1)
 
 
+@njit(inline="always")
+def _is_above(total: float, limit: float, sign: float) -> bool:
+    return max(total, sign * total) > limit
+
+
 @njit(cache=True, fastmath=True, nogil=True)
-def _flag_along_time(sigmas: np.ndarray, flags: np.ndarray) -> None:
+def _flag_along_time(sigmas: np.ndarray, flags: np.ndarray, sign: float) -> None:
     sums, halved = np.empty(sigmas.shape[1] + 1, np.float32), np.empty(sigmas.shape[1] + 1, np.float32)
     for channel in range(len(sigmas)):
         count, own, row = sigmas.shape[1], flags[channel], sigmas[channel]
         for time in range(count):
+            own[time] = _is_above(row[time], np.float32(THRESHOLD_SIGMAS), sign)
             sums[time] = np.float32(0) if own[time] else row[time]
         for level in range(_TIME_LEVELS):
-            limit, above = np.float32(THRESHOLD_SIGMAS * (2 << level) ** 0.5), 0
+            limit, above, later = np.float32(THRESHOLD_SIGMAS * (2 << level) ** 0.5), np.int32(0), sums[1:]
             for block in range(count - 1):
-                above += sums[block] + sums[block + 1] > limit
-            if above:
-                for block in np.flatnonzero(sums[: count - 1] + sums[1:count] > limit):
+                above |= _is_above(sums[block] + later[block], limit, sign)
+            for block in range(count - 1 if above else 0):
+                halved[block] = sums[block] + later[block]
+            for block in range(count - 1 if above else 0):
+                if _is_above(halved[block], limit, sign):
                     own[block << level : (block + 2) << level] = True
-                    sums[block : block + 2] = 0
+                    sums[block] = later[block] = 0
             sums[count], count = 0, (count + 1) // 2
             for block in range(count):
-                halved[block] = sums[2 * block] + sums[2 * block + 1]
+                halved[block] = sums[2 * block] + later[2 * block]
             sums, halved = halved, sums
 
 
 @njit(cache=True, fastmath=True, nogil=True)
-def _flag_along_frequency(sigmas: np.ndarray, flags: np.ndarray) -> None:
+def _flag_along_frequency(sigmas: np.ndarray, flags: np.ndarray, sign: float) -> None:
     channels, times = sigmas.shape
     sums = np.empty((channels + 1, 128), np.float32)  # a strip of time that stays in cache
     for first in range(0, times, sums.shape[1]):
@@ -91,11 +101,11 @@ def _flag_along_frequency(sigmas: np.ndarray, flags: np.ndarray) -> None:
         for level in range(_FREQUENCY_LEVELS):
             limit = np.float32(THRESHOLD_SIGMAS * (2 << level) ** 0.5)
             for block in range(count - 1):
-                low, high, above = sums[block], sums[block + 1], 0
+                low, high, above = sums[block], sums[block + 1], np.int32(0)
                 for time in range(width):
-                    above += low[time] + high[time] > limit
+                    above |= _is_above(low[time] + high[time], limit, sign)
                 for time in range(width if above else 0):
-                    if low[time] + high[time] > limit:
+                    if _is_above(low[time] + high[time], limit, sign):
                         flags[block << level : (block + 2) << level, first + time] = True
                         low[time] = high[time] = 0
             sums[count], count = 0, (count + 1) // 2

@@ -27,8 +27,8 @@ class Sift(Stage):
 
     def describe(self, stream: CandidateStream) -> CandidateStream:
         self._stream, search = stream, self.context.search
-        frequencies_hz = stream.band.bottom_hz + stream.band.width_hz * (np.arange(128) + 0.5) / 128
-        self._delays_s_per_dm = dispersion.delay_s(1.0, frequencies_hz, stream.top_hz)
+        self._frequencies_hz = stream.band.bottom_hz + stream.band.width_hz * (np.arange(128) + 0.5) / 128
+        self._delays_s_per_dm = dispersion.delay_s(1.0, self._frequencies_hz, stream.top_hz)
         self._reach_s = 1.5 * dispersion.sweep_s(search.dm_max, stream) + 6 * search.max_width_s
         self._held: list[Candidate] = []
         self._until_s = -math.inf
@@ -59,7 +59,17 @@ class Sift(Stage):
         blur_s = candidate.resolution_s or candidate.width_s or dispersion.sweep_s(candidate.dm, self._stream)
         sigma_s = max(blur_s, 1 / self._stream.sample_rate_hz) / _BOXCAR_SIGMAS
         east, north = candidate.offset or (math.nan, math.nan)
-        return candidate.snr, candidate.time_s, candidate.dm, sigma_s, east, north, candidate.sidelobe_share
+        band_hz = (candidate.low_mhz or 0) * 1e6, (candidate.high_mhz or math.inf) * 1e6
+        return (
+            candidate.snr,
+            candidate.time_s,
+            candidate.dm,
+            sigma_s,
+            east,
+            north,
+            candidate.sidelobe_share,
+            *band_hz,
+        )
 
     def _is_explained(self, row: np.ndarray, brighter: np.ndarray) -> bool:
         brighter = brighter[abs(brighter[:, 1] - row[1]) <= self._reach_s]
@@ -80,7 +90,11 @@ class Sift(Stage):
         # Tracks that cross steeply may do so between two of the frequencies.
         widened = variances + np.gradient(apart_s, axis=1) ** 2 / 4
         at_each = np.sqrt(2 * others[:, 3:4] * row[3] / widened) * np.exp(-(apart_s**2) / (2 * widened))
-        return at_each.mean(axis=1)
+        own, theirs = (
+            (self._frequencies_hz >= each[..., 7:8]) & (self._frequencies_hz <= each[..., 8:9])
+            for each in (row, others)
+        )
+        return (at_each * own * theirs).sum(axis=1) / np.sqrt(np.maximum(own.sum() * theirs.sum(axis=1), 1))
 
     def _position_share(self, row: np.ndarray, others: np.ndarray) -> np.ndarray:
         if self._stream.array is None or np.isnan(row[4]):
@@ -91,7 +105,12 @@ class Sift(Stage):
     def _completed(self, candidate: Candidate) -> Candidate:
         stream, mjd = self._stream, self._stream.mjd(candidate.time_s)
         candidate = replace(
-            candidate, method=self.context.method, mjd=mjd, injected=self._is_injected(candidate)
+            candidate,
+            method=self.context.method,
+            mjd=mjd,
+            injected=self._is_injected(candidate),
+            low_mhz=candidate.low_mhz or stream.band.bottom_hz / 1e6,
+            high_mhz=candidate.high_mhz or stream.band.top_hz / 1e6,
         )
         if stream.array is not None and candidate.offset is not None:
             az_deg, el_deg = sky.angles_deg(sky.direction(stream, candidate.time_s, candidate.offset))
@@ -106,7 +125,7 @@ class Sift(Stage):
     def _is_injected(self, candidate: Candidate) -> bool:
         """Whether an injected pulse could give a good part of this candidate's S/N."""
         near = self.context.injected(candidate.time_s - self._reach_s, candidate.time_s + self._reach_s)
-        rows = np.array([self._row(pulse) for pulse in near]).reshape(-1, 7)
+        rows = np.array([self._row(pulse) for pulse in near]).reshape(-1, 9)
         row = np.array(self._row(candidate))
         if not len(rows):
             return False

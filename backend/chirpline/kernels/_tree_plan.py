@@ -8,6 +8,7 @@ A row depends on the channels alone, so trees over different ranges of delay agr
 """
 
 from collections import defaultdict
+from collections.abc import Sequence
 from itertools import product
 
 import numpy as np
@@ -32,10 +33,10 @@ class Rows:
     """Every row that the trials may use. Row numbers ascend with node numbers.
 
     `parts` and `offsets` (2, rows) say what each row adds. `roots` are the trials' rows, read at
-    `root_offsets`. A row is read at offsets `first` to `last`; `levels` lists the sums in use, root first.
+    `root_offsets`; those of the nodes at `depths` follow. A row is read at offsets `first` to `last`; `levels` lists the sums in use, root first.
     """
 
-    def __init__(self, fractions: np.ndarray, delays: np.ndarray) -> None:
+    def __init__(self, fractions: np.ndarray, delays: np.ndarray, depths: Sequence[int] = ()) -> None:
         self._lay_out_nodes(fractions)
         self._lay_out_rows(delays)
         self.parts = np.zeros((2, self.node.size), np.int64)
@@ -49,6 +50,20 @@ class Rows:
         for depth in reversed(range(self.height)):
             self._choose_parts(levels[depth], is_root=depth == 0)
         self._trace_use(levels)
+        self.sweeps, self.lags = delays.astype(float), np.zeros(delays.size)
+        self.bands = np.tile([0, fractions.size], (delays.size, 1))
+        for depth in depths:
+            self._add_roots(self.levels[depth])
+
+    def _add_roots(self, rows: np.ndarray) -> None:
+        """Make trials of some inner rows, each read as near to its time at fraction 0 as its uses allow."""
+        nodes = self.node[rows]
+        slopes = self._slope(nodes, rows - self._row_zero[nodes])
+        wanted = slopes * self._centre[nodes] - self._mean[rows]
+        offsets = np.clip(np.rint(wanted).astype(np.int64), self.first[rows], self.last[rows])
+        self.roots, self.root_offsets = np.append(self.roots, rows), np.append(self.root_offsets, offsets)
+        self.sweeps, self.lags = np.append(self.sweeps, slopes), np.append(self.lags, offsets - wanted)
+        self.bands = np.concatenate([self.bands, np.column_stack([self.channel[nodes], self.stop[nodes]])])
 
     def _lay_out_nodes(self, fractions: np.ndarray) -> None:
         channels = fractions.size
@@ -133,9 +148,10 @@ class Rows:
         self.leaves = leaves[np.argsort(self.channel[self.node[leaves]])]
 
     def shifts(self) -> np.ndarray:
-        """(trials, channels): where each trial reads each channel."""
-        shifts = np.empty((self.size[1], self.roots.size), np.int64)
-        pending = [(1, self.roots, self.root_offsets)]
+        """(trials, channels): where each trial of the whole band reads each channel."""
+        is_whole = np.diff(self.bands)[:, 0] == self.size[1]
+        shifts = np.empty((self.size[1], is_whole.sum()), np.int64)
+        pending = [(1, self.roots[is_whole], self.root_offsets[is_whole])]
         while pending:
             node, rows, offsets = pending.pop()
             if self.size[node] == 1:

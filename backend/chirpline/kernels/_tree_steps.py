@@ -194,7 +194,7 @@ def _search_tile(
     size: int,
     zero: Any,
 ) -> bool:
-    """Search `count` samples of one pixel. False, with nothing recorded, if integers could overflow."""
+    """Search `count` samples of one pixel. False, and cut short, if integers could overflow."""
     address = np.int64(sums.ctypes.data)
     tile_floors = found.floors[start // layout.tile]
     bound = 0.0
@@ -209,7 +209,7 @@ def _search_tile(
             loaded += 1
             offset = offsets[step.index] if size == 2 else 0.0
             bound += _load_row(to, source, count + step.extra, gain, offset, size, zero) + 0.5
-            if size == 2 and not bound <= INT16_MAX:  # every channel is loaded before the first trial
+            if size == 2 and not bound <= INT16_MAX:  # a trial's channels are all loaded before it
                 return False
         else:
             row = layout.scratch + size * (step.a_slot * layout.pitch + step.a_start)

@@ -4,8 +4,12 @@ Fine channel k of `split` is centred at (k + 1/2) / split - 1/2 of the coarse wi
 its variance. LANES spectra are made at once, one to a SIMD lane. Samples are turned into and out of that
 order while they are still 8-bit, and are floats only for one FFT, so a batch stays in cache from input to
 output.
+
+A plain FFT keeps all of the S/N, but a strong signal leaks from it into every channel. With several taps it
+becomes a polyphase filter bank, which confines the signal to a few.
 """
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +20,7 @@ from chirpline.kernels._channel_fft import POINT
 from chirpline.kernels._simd import LANES, inlined, kernel
 from chirpline.kernels._voltages import aligned, check_output, flat_voltages
 
-__all__ = ["channel_power", "channelise", "subband_power"]
+__all__ = ["cell_power", "channel_power", "channelise", "subband_power"]
 
 SAMPLES = 2 * LANES  # complex samples in a vector
 LIMIT = 127
@@ -33,7 +37,8 @@ class _Batch(NamedTuple):
     polarisations: int
     row: int
     padded: np.ndarray  # stands in for rows at either end of an array, where whole vectors would overrun
-    samples: np.ndarray  # (pair of samples in a row, lane)
+    samples: np.ndarray  # (tap, pair of samples in a row and lane)
+    window: np.ndarray  # (tap, sample of a spectrum)
     work: np.ndarray
 
 
@@ -47,22 +52,33 @@ class _Input(NamedTuple):
     starts: np.ndarray
 
 
-def _batch(voltages: np.ndarray, split: int, spectra: int) -> _Batch:
+def _batch(voltages: np.ndarray, split: int, spectra: int, taps: int = 1) -> _Batch:
     channels, polarisations = voltages.shape[2:4]
     row = split * channels * polarisations
-    padded, turned = (aligned(LANES * (row + SAMPLES), np.int16) for _ in range(2))
-    return _Batch(
-        spectra, split, channels, polarisations, row, padded, turned, aligned(split * POINT, np.float32)
-    )
+    size = LANES * SAMPLES * (row // SAMPLES + 2)
+    buffers = aligned(size, np.int16), aligned((taps, size), np.int16), _window(taps, split)
+    return _Batch(spectra, split, channels, polarisations, row, *buffers, aligned(split * POINT, np.float32))
 
 
-def _input(voltages: np.ndarray, samples: int, starts: Any = 0, margins: np.ndarray | None = None) -> _Input:
+@lru_cache(maxsize=8)
+def _window(taps: int, split: int) -> np.ndarray:
+    """A tapered sinc, a little wider than a channel so that less signal is lost between two."""
+    times = (np.arange(taps * split) + 0.5) / split - taps / 2
+    window = np.sinc(times * (1 + 0.3 / taps)) * np.cos(np.pi * times / taps)
+    # Channels are centred on half-integer frequencies, so the taps alternate in sign.
+    signs = (-1) ** abs(np.arange(taps) - taps // 2)[:, None]
+    return (signs * window.reshape(taps, split) * np.sqrt(split / (window**2).sum())).astype(np.float32)
+
+
+def _input(
+    voltages: np.ndarray, samples: int, starts: Any = 0, margins: np.ndarray | None = None, overhang: int = 0
+) -> _Input:
     antennas, length, channels, polarisations, _ = voltages.shape
     margins = np.empty((antennas, 2, 0, *voltages.shape[2:]), np.int8) if margins is None else margins
     starts, reach = np.broadcast_to(starts, antennas).astype(np.int64), margins.shape[2]
     if margins.shape != (antennas, 2, reach, *voltages.shape[2:]) or margins.dtype != np.int8:
         raise ValueError(f"margins {margins.shape} do not fit voltages {voltages.shape}")
-    if starts.min() < -reach or starts.max() + samples > length + reach:
+    if starts.min() - overhang < -reach or starts.max() + samples + overhang > length + reach:
         raise ValueError(f"{samples} samples from {starts} are not all within the voltages and their margins")
     words = (
         np.ascontiguousarray(margins).view(np.int16).reshape(antennas, 2, reach * channels * polarisations)
@@ -86,6 +102,7 @@ def channelise(
     out: np.ndarray,
     starts: np.ndarray | int = 0,
     margins: np.ndarray | None = None,
+    taps: int = 1,
 ) -> None:
     """Fill `out` with spectra times weights, rounded and clipped to +-127.
 
@@ -95,9 +112,12 @@ def channelise(
 
     Each antenna is read from its own sample in `starts`, which delays it for nothing. That may reach into
     `margins` (antenna, 2, time, channel, polarisation, 2): the samples before the voltages, and after.
+    An odd number of `taps` reads `taps // 2` spectra further on either side.
     """
-    batch = _batch(voltages, int(split), out.shape[1])
-    given = _input(voltages, batch.spectra * split, starts, margins)
+    if taps % 2 == 0 or (taps > 1 and split == 1):
+        raise ValueError(f"taps must be odd, and 1 if nothing is split, not {taps}")
+    batch = _batch(voltages, int(split), out.shape[1], taps)
+    given = _input(voltages, batch.spectra * split, starts, margins, taps // 2 * split)
     shape = (batch.channels * split, batch.polarisations)
     scaled = np.empty((len(voltages), *shape), np.complex64)
     np.multiply(weights, np.float32(split**-0.5), out=scaled)
@@ -107,8 +127,26 @@ def channelise(
     if split == 1 and batch.row % (LANES // 2) == 0:
         _weight(given, scaled, aligned((2, 2 * batch.row), np.float32), out[0], out.strides[0])
     else:
-        turned = aligned(batch.samples.size, np.int16)
+        turned = aligned(batch.padded.size, np.int16)
         _channelise(given, fft.plan(int(split)), batch, scaled, turned, out[0], out.strides[0])
+
+
+def cell_power(voltages: np.ndarray, samples_per_bin: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """re^2 + im^2 in bins of at most 32,768 samples, summed over polarisations and over each axis in turn.
+
+    The results are float32 (bin, channel), (antenna, channel) and (antenna, bin).
+    """
+    flat, antenna_stride = flat_voltages(voltages)
+    antennas, samples, channels, polarisations, _ = voltages.shape
+    bins, row = samples // samples_per_bin, channels * polarisations
+    by_cell, by_input = (
+        np.zeros((count, -(-row // LANES) * LANES), np.float32) for count in (bins, antennas)
+    )
+    by_time = np.empty((antennas, bins), np.float32)
+    _cell_squares(flat, 2 * antenna_stride, int(samples_per_bin), row, by_cell, by_input, by_time)
+    if polarisations == 2:
+        by_cell, by_input = (sums[:, ::2] + sums[:, 1::2] for sums in (by_cell, by_input))
+    return by_cell[:, :channels], by_input[:, :channels], by_time
 
 
 def subband_power(voltages: np.ndarray, samples_per_bin: int, subbands: int) -> np.ndarray:
@@ -134,7 +172,7 @@ def _add_power(given: Any, plan: Any, batch: Any, power: Any) -> None:
     for antenna in range(len(power)):
         for spectrum in range(0, batch.spectra, LANES):
             at = antenna * given.antenna_stride + spectrum * batch.row
-            _turn_in(given, antenna, spectrum, batch)
+            _turn_in(given, antenna, spectrum, 0, batch)
             for series in range(batch.channels * batch.polarisations):
                 channel, polarisation = divmod(series, batch.polarisations)
                 _transform(series, plan, batch)
@@ -156,7 +194,8 @@ def _channelise(
         origin = antenna * given.antenna_stride + given.starts[antenna]
         for spectrum in range(0, batch.spectra, LANES):
             at, left = spectrum * batch.row, batch.spectra - spectrum
-            _turn_in(given, antenna, spectrum, batch)
+            for tap in range(len(batch.window)):
+                _turn_in(given, antenna, spectrum, tap, batch)
             for series in range(batch.channels * batch.polarisations):
                 channel, polarisation = divmod(series, batch.polarisations)
                 _transform(series, plan, batch)
@@ -208,8 +247,9 @@ def _overruns(spectra_left: int, row: int) -> bool:
 
 
 @inlined
-def _turn_in(given: Any, antenna: int, spectrum: int, batch: Any) -> None:
-    source, first = simd.pointer(given.voltages, np.int16), given.starts[antenna] + spectrum * batch.row
+def _turn_in(given: Any, antenna: int, spectrum: int, tap: int, batch: Any) -> None:
+    source = simd.pointer(given.voltages, np.int16)
+    first = given.starts[antenna] + (spectrum + tap - len(batch.window) // 2) * batch.row
     at, wanted = antenna * given.antenna_stride + first, min(batch.spectra - spectrum, LANES) * batch.row
     if (
         first < 0
@@ -228,7 +268,9 @@ def _turn_in(given: Any, antenna: int, spectrum: int, batch: Any) -> None:
         source, at = padded, 0
     samples = simd.pointer(batch.samples, np.int16)
     for column in range(0, batch.row, SAMPLES):
-        simd.transpose(source, at + column, batch.row, samples, column * LANES, SAMPLES)
+        simd.transpose(
+            source, at + column, batch.row, samples, tap * batch.samples.shape[1] + column * LANES, SAMPLES
+        )
 
 
 @inlined
@@ -247,12 +289,27 @@ def _turn_out(turned: Any, target: Any, at: int, spectra_left: int, batch: Any) 
 def _transform(series: int, plan: Any, batch: Any) -> None:
     """Leave the spectra of one channel and polarisation in `batch.work`."""
     samples, work = simd.pointer(batch.samples, np.int32), simd.pointer(batch.work, np.float32)
+    window, taps = simd.pointer(batch.window, np.float32), len(batch.window)
     for n in range(batch.split):
         sample = n * batch.channels * batch.polarisations + series
-        pair, shift = simd.load(samples, (sample >> 1) * LANES, LANES), 16 * (sample & 1)
-        real, imaginary = (pair << (24 - shift)) >> 24, (pair << (16 - shift)) >> 24
-        fft.put(work, n * POINT, (simd.convert(real, np.float32), simd.convert(imaginary, np.float32)))
+        real, imaginary = _sample(samples, 0, sample)
+        if taps > 1:
+            real, imaginary = real * window[n], imaginary * window[n]
+            for tap in range(1, taps):
+                other, factor = (
+                    _sample(samples, tap * batch.samples.shape[1] // 2, sample),
+                    window[tap * batch.split + n],
+                )
+                real, imaginary = real + other[0] * factor, imaginary + other[1] * factor
+        fft.put(work, n * POINT, (real, imaginary))
     fft.transform(work, plan)
+
+
+@inlined
+def _sample(samples: Any, origin: int, sample: int) -> Any:
+    pair, shift = simd.load(samples, origin + (sample >> 1) * LANES, LANES), 16 * (sample & 1)
+    real, imaginary = (pair << (24 - shift)) >> 24, (pair << (16 - shift)) >> 24
+    return simd.convert(real, np.float32), simd.convert(imaginary, np.float32)
 
 
 @inlined
@@ -268,6 +325,38 @@ def _quantise(x: Any, turned: Any, sample: int) -> None:
 def _to_byte(x: Any) -> Any:
     clipped = simd.clip(x, simd.fill(np.float32(-LIMIT), LANES), simd.fill(np.float32(LIMIT), LANES))
     return simd.reinterpret(clipped + ROUNDER, np.int32) & 0xFF
+
+
+@kernel
+def _cell_squares(
+    voltages: Any, antenna_stride: int, rows: int, row: int, by_cell: Any, by_input: Any, by_time: Any
+) -> None:
+    """A bin is `rows` of `row` complex samples."""
+    source, pitch = simd.pointer(voltages, np.int8), by_cell.shape[1]
+    cells, inputs = simd.pointer(by_cell, np.float32), simd.pointer(by_input, np.float32)
+    for antenna in range(len(by_time)):
+        for time in range(len(by_cell)):
+            total = simd.fill(np.float32(0), LANES)
+            for column in range(0, row, LANES):
+                sums, left = simd.fill(np.int32(0), LANES), 2 * (row - column)
+                for i in range(rows):
+                    at = antenna * antenna_stride + 2 * ((time * rows + i) * row + column)
+                    parts = (
+                        simd.load(source, at, SAMPLES)
+                        if left >= SAMPLES
+                        else simd.load_first(source, at, SAMPLES, left)
+                    )
+                    wide = simd.convert(parts, np.int16)
+                    sums = simd.dot_pairs(sums, wide, wide)
+                power, cell, own = (
+                    simd.convert(sums, np.float32),
+                    time * pitch + column,
+                    antenna * pitch + column,
+                )
+                simd.store(cells, cell, simd.load(cells, cell, LANES) + power)
+                simd.store(inputs, own, simd.load(inputs, own, LANES) + power)
+                total = total + power
+            by_time[antenna, time] = simd.total(total)
 
 
 @kernel

@@ -27,7 +27,10 @@ def store(dumps: np.ndarray, out: np.ndarray, start: int) -> None:
 
 @njit(cache=True, fastmath=True, nogil=True)
 def mean_and_scatter(dumps: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean of an unmasked dump (element, column), and the summed squares about it (column)."""
+    """The mean of an unmasked dump (element, column), and the summed squares about it (column).
+
+    What is not valid is left out, whatever it holds.
+    """
     elements, times, columns = dumps.shape
     weight = valid.sum(axis=0)
     inverse_weight = (weight > _LEAST_WEIGHT) / np.maximum(weight, _LEAST_WEIGHT)
@@ -37,14 +40,38 @@ def mean_and_scatter(dumps: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, 
         total[:] = 0
         for time in range(times):
             for column in range(columns):
-                total[column] += dumps[element, time, column]
+                total[column] += dumps[element, time, column] if valid[time, column] > 0 else 0
         for column in range(columns):
             mean[element, column] = total[column] * inverse_weight[column]
         for time in range(times):
             for column in range(columns):
                 rest = np.float64(dumps[element, time, column] - valid[time, column] * mean[element, column])
-                scatter[column] += rest * rest
+                scatter[column] += rest * rest if valid[time, column] > 0 else 0
     return mean, scatter
+
+
+@njit(cache=True, fastmath=True, nogil=True)
+def power_and_band_sums(data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of (element, channel, part, time): the summed squares (channel, time), and sums (element, part, time)."""
+    elements, channels, parts, times = data.shape
+    power, sums = np.zeros((channels, times), np.float32), np.zeros((elements, parts, times), np.float32)
+    for element in range(elements):
+        for channel in range(channels):
+            for part in range(parts):
+                row, squares, total = data[element, channel, part], power[channel], sums[element, part]
+                for time in range(times):
+                    squares[time] += row[time] * row[time]
+                    total[time] += row[time]
+    return power, sums
+
+
+@njit(cache=True, fastmath=True, nogil=True)
+def scale_cells(data: np.ndarray, channels: np.ndarray, times: np.ndarray, factors: np.ndarray) -> None:
+    """Multiply some cells of (element, channel, part, time), each by its own factor."""
+    for element in range(len(data)):
+        for part in range(data.shape[2]):
+            for cell in range(len(factors)):
+                data[element, channels[cell], part, times[cell]] *= factors[cell]
 
 
 @njit(cache=True, nogil=True)

@@ -7,17 +7,20 @@ from chirpline.kernels import _simd as simd
 
 
 @njit(cache=True, fastmath=True, nogil=True)
-def track_sums(running: np.ndarray, fractions: np.ndarray, tracks: np.ndarray, out: np.ndarray) -> None:
+def track_sums(
+    running: np.ndarray, origins: np.ndarray, fractions: np.ndarray, tracks: np.ndarray, out: np.ndarray
+) -> None:
     """Adds each track's sum and its variance to `out` (track, group, 2), a group being adjacent channels.
 
-    `running` (channel, time + 1, 2) holds running totals of the data and of its variance. A track is (centre
+    `running` (channel, time + 1, 2) holds running totals of the data and of its variance, from each channel's
+    own sample in `origins`. A track is (centre
     at fraction 0, sweep, width) in samples, sample i covering i to i + 1; its width is at least 1.
     """
     channels, samples = running.shape[0], running.shape[1] - 1
     for channel in range(channels):
         row, group = running[channel], channel * out.shape[1] // channels
         for track in range(len(tracks)):
-            centre = tracks[track, 0] + tracks[track, 1] * fractions[channel]
+            centre = tracks[track, 0] + tracks[track, 1] * fractions[channel] - origins[channel]
             start = min(max(centre - tracks[track, 2] / 2, 0.0), samples - 1e-6)
             end = min(max(centre + tracks[track, 2] / 2, 0.0), samples - 1e-6)
             first, last = int(start), int(end)
@@ -33,35 +36,54 @@ def track_sums(running: np.ndarray, fractions: np.ndarray, tracks: np.ndarray, o
 
 
 @njit(cache=True, fastmath=True, nogil=True)
-def collapse(data: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """Sums (element, channel, part, time) from each channel's start to its end, in fractions of samples."""
+def collapse(data: np.ndarray, origins: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Sums (element, channel, part, time) over time, with `weights` (channel, time from its origin)."""
     elements, channels, parts, samples = data.shape
     out = np.zeros((elements, channels, parts), np.float32)
     for element in range(elements):
         for channel in range(channels):
-            start, end = max(starts[channel], 0.0), min(ends[channel], samples)
-            for time in range(int(start), int(np.ceil(end))):
-                share = min(end, time + 1) - max(start, time)
+            origin = origins[channel]
+            for time in range(max(origin, 0), min(origin + weights.shape[1], samples)):
                 for part in range(parts):
-                    out[element, channel, part] += share * data[element, channel, part, time]
+                    out[element, channel, part] += (
+                        weights[channel, time - origin] * data[element, channel, part, time]
+                    )
     return out
 
 
 @njit(cache=True, fastmath=True, nogil=True)
-def weighted_sum(data: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """(channel, time) from data (element, channel, part, time) and weights (element, channel, part)."""
+def weighted_sum(data: np.ndarray, weights: np.ndarray, origins: np.ndarray, length: int) -> np.ndarray:
+    """(channel, `length` times from its origin) from data (element, channel, part, time) and weights
+    (element, channel, part)."""
     elements, channels, parts, samples = data.shape
-    out = np.zeros((channels, samples), np.float32)
+    out = np.zeros((channels, length), np.float32)
     for channel in range(channels):
-        row = out[channel]
+        first = min(max(origins[channel], 0), samples)
+        end = max(min(origins[channel] + length, samples), first)
+        row = out[channel, max(first - origins[channel], 0) :]
         for element in range(elements):
             for part in range(parts):
                 weight = weights[element, channel, part]
                 if weight != 0:
-                    source = data[element, channel, part]
-                    for time in range(samples):
+                    source = data[element, channel, part, first:end]
+                    for time in range(end - first):
                         row[time] += weight * source[time]
     return out
+
+
+@njit(cache=True, fastmath=True, nogil=True)
+def subtract_source(data: np.ndarray, response: np.ndarray, origins: np.ndarray, beam: np.ndarray) -> None:
+    """From data (element, channel, part, time), take `response` (element, channel, part) times `beam`
+    (channel, time from its origin)."""
+    elements, channels, parts, samples = data.shape
+    for element in range(elements):
+        for channel in range(channels):
+            origin = origins[channel]
+            for part in range(parts):
+                for time in range(max(origin, 0), min(origin + beam.shape[1], samples)):
+                    data[element, channel, part, time] -= (
+                        response[element, channel, part] * beam[channel, time - origin]
+                    )
 
 
 @njit(cache=True, fastmath=True, nogil=True)

@@ -99,18 +99,31 @@ class Tree:
 
     `first_shift` and `last_shift` are each channel's least and greatest shift. Of the input, only
     `x[c, first_shift[c] : samples + last_shift[c]]` is read. `additions` is the cost of one output time.
+
+    The tree's inner nodes hold the same sums over parts of the band. For each of `depths`, those of the
+    2**depth parts are further trials, which cost no further additions. Every trial has its first and end
+    channel in `bands`, and in `sweeps` and `lags` the track `t + lag + sweep * fractions` that it follows.
     """
 
-    def __init__(self, fractions: Sequence[float] | np.ndarray, first_delay: int, last_delay: int) -> None:
+    def __init__(
+        self,
+        fractions: Sequence[float] | np.ndarray,
+        first_delay: int,
+        last_delay: int,
+        depths: Sequence[int] = (),
+    ) -> None:
         shares = np.asarray(fractions, np.float64)
         if shares.ndim != 1 or not shares.size or not np.all(np.diff([1 + 1e-9, *shares, -1e-9]) <= 0):
             raise ValueError("fractions must be one value a channel, descending, within 0 to 1")
         if not 0 <= first_delay <= last_delay:
             raise ValueError(f"delays must ascend from 0 or more, not from {first_delay} to {last_delay}")
-        self._rows = Rows(shares.clip(0, 1), np.arange(first_delay, last_delay + 1))
+        if not all(depth > 0 and shares.size >> depth > 1 for depth in depths):
+            raise ValueError(f"depths {depths} must each leave several parts of two channels or more")
+        self._rows = Rows(shares.clip(0, 1), np.arange(first_delay, last_delay + 1), depths)
+        self.bands, self.sweeps, self.lags = self._rows.bands, self._rows.sweeps, self._rows.lags
         self._program = Program(self._rows)
         self._dither = _tree_steps.dither(shares.size)
-        self.trials = int(last_delay - first_delay + 1)
+        self.trials = len(self.sweeps)
         self.first_shift = self._rows.first[self._rows.leaves]
         self.last_shift = self._rows.last[self._rows.leaves]
         self._reads = np.stack([self.first_shift, self.last_shift], axis=1)
@@ -120,7 +133,7 @@ class Tree:
 
     @cached_property
     def shifts(self) -> np.ndarray:
-        """(trials, channels): the shifts really applied, none negative."""
+        """(trials of the whole band, channels): the shifts really applied, none negative."""
         return self._rows.shifts()
 
     def scratch_bytes(self, samples: int) -> int:

@@ -1,6 +1,7 @@
 """What the search methods share, and what a plugin's method can build on."""
 
-from chirpline.searching.chirp_bank import ChirpCorrelator, ChirpOptions, RunningSums
+from chirpline.searching.chirp_bank import ChirpOptions, RunningSums
+from chirpline.searching.chirp_correlator import ChirpCorrelator
 from chirpline.searching.chirp_search import ChirpSearch, LagSearch
 from chirpline.searching.history import Window
 from chirpline.searching.integration import (

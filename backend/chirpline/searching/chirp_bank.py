@@ -16,7 +16,6 @@ from chirpline.core.options import SearchOptions
 from chirpline.core.stream import Stream
 from chirpline.kernels.tracks import running_totals, step_sums
 from chirpline.searching.history import Window
-from chirpline.searching.integration import Correlator
 from chirpline.searching.track_fit import LEAST_COVERAGE
 from chirpline.searching.tree_search import ImagingTreeOptions
 
@@ -49,22 +48,6 @@ def step_count(stream: Stream, search: SearchOptions, subbands: int) -> int:
     return subbands * math.ceil(
         max(0.9 * fringe_turns(stream, search) / math.sqrt(search.snr_loss), 4) / subbands
     )
-
-
-class ChirpCorrelator(Correlator):
-    """Cross products summed over the whole band, or each of the option's `subbands`, once for all DMs."""
-
-    def subbands(self, stream: Stream) -> int:
-        wanted = min(getattr(self.options, "subbands", 1), stream.band.channels)
-        return next(count for count in range(wanted, 0, -1) if stream.band.channels % count == 0)
-
-    def longest_dump_s(self, stream: Any) -> float:
-        search, subbands = self.context.search, self.subbands(stream)
-        dm = shortest_dm(stream, search)
-        first_step_hz = stream.top_hz - stream.band.width_hz / step_count(stream, search, subbands)
-        for_phase_s = dispersion.delay_s(dm, first_step_hz, stream.top_hz) * 1.5
-        for_edges_s = dispersion.sweep_s(dm, stream) * search.snr_loss / max(2.4, 0.6 * subbands)
-        return max(min(for_phase_s, for_edges_s), resolution.blur_s(search) / 2)
 
 
 class ChirpBank:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -11,9 +12,9 @@ from chirpline.core.options import SearchOptions
 from chirpline.kernels.tracks import weighted_sum
 from chirpline.searching.chirp_bank import RunningSums, running_total
 from chirpline.searching.history import Window
-from chirpline.searching.locate import OUTSIDE, SIDELOBE_SHARE, Location, locate
+from chirpline.searching.locate import NO_POINT_SOURCE, OUTSIDE, SIDELOBE_SHARE, Location, fills_band, locate
 from chirpline.searching.noise import red_excess, white_excess
-from chirpline.searching.track_fit import ABOVE_DMS, CUT_SHORT, LEAST_COVERAGE
+from chirpline.searching.track_fit import ABOVE_DMS, BELOW_DMS, CUT_SHORT, LEAST_COVERAGE, MOSTLY_MASKED
 from chirpline.searching.views import BaselineView
 
 _MOVES = np.array(
@@ -34,12 +35,46 @@ class ChirpFit:
         self._bank = sums.bank
         self.operations = 0.0
         self.chirp, self._offset = chirp, offset
+        self._fit()
+        for _ in range(2):  # the first fit is of a trace, and may be short of the pulse's ends
+            if self._give_flags_back():
+                self._sums = RunningSums(window, self._bank)
+                self._fit()
+
+    def _fit(self) -> None:
         self._climb()
-        self._location: Location = locate(view, self._spectra(self.chirp[None])[..., 0], search.threshold_snr)
-        has_jumped = np.hypot(*(self._location.offset - self._offset)) > view.field.size
+        self._view.follow_antennas(self._window.antenna_dumps_within(self.chirp[0], self.chirp[:2].sum()))
+        spectra = self._spectra(self.chirp[None])[..., 0]
+        self._location: Location = locate(self._view, spectra, self._search.threshold_snr)
+        has_jumped = np.hypot(*(self._location.offset - self._offset)) > self._view.field.size
         self._offset = self._location.offset
         if has_jumped:
             self._climb()
+
+    def _steps(self) -> Iterator[tuple[int, int, slice]]:
+        """Each step's number, sub-band and dumps, with room for the pulse's wings."""
+        wings = 0.3 * self._bank.dwell(self.chirp) + 2 * self._bank.widest + 2
+        starts, ends = self._bank.edges((self.chirp + np.array([0, 0, wings]))[None], self._window.samples)
+        for step, subband in enumerate(self._bank.subband_of_step.tolist()):
+            yield step, subband, slice(starts[step, 0], ends[step, 0])
+
+    def _give_flags_back(self) -> bool:
+        """Return to the window those flagged dumps near the chirp that a source in its direction explains."""
+        window, flagged, has_any = self._window, self._window.flagged, False
+        if flagged is None or not self._location.is_point:
+            return False
+        weights, power = self._view.weights(self._offset), self._view.source_power(self._offset)
+        for step, subband, span in self._steps():
+            dumps, shares = flagged.data[:, subband, :, span], flagged.valid[subband, span]
+            excess = (dumps**2).sum(axis=(0, 1)) - dumps[..., :1].size * shares
+            amplitudes = np.einsum("bpt,bp->t", dumps, weights[:, step])
+            is_own = (shares > 0) & (amplitudes > 0) & (2 * power * amplitudes**2 > excess)
+            window.data[:, subband, :, span] += dumps * is_own
+            window.valid[subband, span] += shares * is_own
+            dumps *= ~is_own
+            shares *= ~is_own
+            has_any |= bool(is_own.any())
+        return has_any
 
     def candidate(self, untouched: RunningSums) -> Candidate:
         """`untouched` is the window before any pulse was taken out, which takes noise with it."""
@@ -64,17 +99,14 @@ class ChirpFit:
         is masked.
         """
         window, weights = self._window, self._view.weights(self._offset)
-        wings = 0.3 * self._bank.dwell(self.chirp) + 2 * self._bank.widest + 2
-        starts, ends = self._bank.edges((self.chirp + np.array([0, 0, wings]))[None], window.samples)
         is_point = self._location.is_point and self._objection() in (None, OUTSIDE)
         leak, response = np.zeros(window.valid.shape), self._view.response(self._offset)
-        for step, subband in enumerate(self._bank.subband_of_step):
-            span = slice(starts[step, 0], ends[step, 0])
+        for step, subband, span in self._steps():
             dumps = window.data[:, subband, :, span]
             if is_point:
                 amplitudes = np.einsum("bpt,bp->t", dumps, weights[:, step])
                 dumps -= response[:, step, :, None] * amplitudes
-                leak[subband, span] = self._location.leak_share * amplitudes
+                leak[subband, span] = max(self._location.leak_share, SIDELOBE_SHARE) * amplitudes
             else:
                 dumps[:] = window.valid[subband, span] = 0
         return running_total(leak)
@@ -171,7 +203,9 @@ class ChirpFit:
         )
         if len(off) < 3:
             return snr
-        effect = weighted_sum(window.data, weights).sum(axis=0)
+        effect = weighted_sum(window.data, weights, np.zeros(bank.subbands, np.int64), window.samples).sum(
+            axis=0
+        )
         pieces = np.array_split(off, min(_OFF_PULSE_PIECES, len(off)))
         steady = taken + float(np.median([effect[piece].sum() / valid[piece].sum() for piece in pieces]))
         error = 1.25 * math.sqrt(float((weights**2).sum()) / valid[off].sum())
@@ -181,9 +215,15 @@ class ChirpFit:
     def _objection(self) -> str | None:
         # A pulse's sweep may be fitted too short, but interference gets no benefit of the doubt.
         if self.chirp[1] < (0.5 if self._location.is_point else 1) * self._bank.shortest:
-            return "below the searched DMs"
+            return BELOW_DMS
+        if not self._location.is_point:
+            edges = self._bank.edges(self.chirp[None], self._window.samples)
+            if not fills_band(
+                self._sums.spectra(*edges, np.ones(1, np.float32))[..., 0], self._sums.variances(*edges)[:, 0]
+            ):
+                return NO_POINT_SOURCE
         if self._coverage(self.chirp[None])[0] < LEAST_COVERAGE / 2:
-            return "mostly masked or outside the recording"
+            return MOSTLY_MASKED
         return OUTSIDE if self._location.is_outside else None
 
     def _cutouts(self, noise: float) -> dict[str, Cutout]:

@@ -14,10 +14,11 @@ from chirpline.core.stream import Stream, VisibilityStream
 from chirpline.searching.chirp_bank import ChirpBank, RunningSums
 from chirpline.searching.chirp_measure import ChirpFit
 from chirpline.searching.chunks import ChunkedSearch, Chunking
+from chirpline.searching.cleaning import weight_baselines
 from chirpline.searching.history import Window
 from chirpline.searching.lag_table import LagTable
+from chirpline.searching.locate import DYNAMIC_RANGE
 from chirpline.searching.track_fit import LEAST_COVERAGE
-from chirpline.searching.track_measure import DYNAMIC_RANGE
 from chirpline.searching.views import BaselineView, Field
 
 
@@ -66,6 +67,8 @@ class ChirpSearch(ChunkedSearch):
     def search(self, window: Window, length: int) -> Iterator[Candidate]:
         start, search = window.first + self.chunking.before, self.context.search
         self.view.turn_to(self.stream.time_s(start + length / 2), window.antenna_dumps)
+        if self.context.conditioning.excise:
+            weight_baselines(window, self.view, window.data.sum(axis=1), math.ceil(self.bank.longest))
         trigger, sums = resolution.trigger_snr(search), RunningSums(window, self.bank)
         own = self.bank.trials(start, start + length, window.first)
         snr, pixels, operations = self._scan(sums, own)
@@ -80,7 +83,9 @@ class ChirpSearch(ChunkedSearch):
         chirps, is_own = np.concatenate([own, beside]), np.arange(len(own) + len(beside)) < len(own)
         snr, pixels = np.concatenate([snr, beside_snr]), np.concatenate([pixels, beside_pixels])
         explained, untouched = np.zeros(len(chirps)), sums
-        while (is_own & (is_open := snr - explained >= trigger)).any():
+        for _ in range(math.ceil(self.most_fits())):
+            if not (is_own & (is_open := snr - explained >= trigger)).any():
+                break
             best = int(np.where(is_open, snr, 0).argmax())
             fit = ChirpFit(window, sums, self.view, search, chirps[best], self.field.offsets[pixels[best]])
             if (candidate := fit.candidate(untouched)).snr >= search.threshold_snr:
@@ -98,6 +103,8 @@ class ChirpSearch(ChunkedSearch):
             explained[best] = np.inf
             snr[near], pixels[near], again = self._scan(sums, chirps[near])
             operations += again + fit.operations
+        left = chirps[is_own & (snr - explained >= trigger)]
+        self.leave_out(window, left[:, 0], self.bank.dwell(left) / self.bank.oversampling + 1)
         self.counters["measuring_operations"] += int(operations)
 
     def _scan(self, sums: RunningSums, chirps: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:

@@ -4,11 +4,15 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
 from chirpline.core.block import Block
 from chirpline.core.candidate import Candidate, Findings
 from chirpline.core.stage import Stage
 from chirpline.core.stream import CandidateStream, Stream
 from chirpline.searching.history import History, Window
+
+_FEWEST_FITS = 16
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,20 @@ class ChunkedSearch(Stage):
     def search(self, window: Window, length: int) -> Iterable[Candidate]:
         """The pulses near the first `length` arrival times of the window's chunk."""
         raise NotImplementedError
+
+    def most_fits(self) -> float:
+        """How many peaks may be measured in one chunk."""
+        return max(self.context.search.max_fits_per_s * self.turn_s, _FEWEST_FITS)
+
+    def leave_out(self, window: Window, centres: np.ndarray, widths: np.ndarray) -> None:
+        """List the arrival times of peaks that there was no time to measure, given in the window's dumps."""
+        self.counters["peaks_left_out"] += len(centres)
+        own = np.arange(self.chunking.length) + self.chunking.before
+        starts, ends = np.sort(centres - widths / 2), np.sort(centres + widths / 2)
+        is_left = np.searchsorted(starts, own + 1) > np.searchsorted(ends, own)
+        edges = window.first + own[0] + np.flatnonzero(np.diff(is_left, prepend=False, append=False))
+        for start, end in (edges.reshape(-1, 2) / self.stream.sample_rate_hz).tolist():
+            self.context.report_unsearched(start, end, "too many peaks")
 
     def describe(self, stream: Stream) -> CandidateStream:
         self.stream = stream

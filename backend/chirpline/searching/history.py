@@ -1,15 +1,18 @@
 """Holds recent dumps, and gives any span of them with steady signals removed and unit noise."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from chirpline import flagging
 from chirpline.core.block import Block
 from chirpline.kernels import levels
 
 _LEAST_SHARE = 0.25  # of the fullest neighbour's data, for a segment to have a say in the levels
 _QUIET_SIGMAS = 3.5
+_PIECE_DUMPS = 8
 _Statistics = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
@@ -26,10 +29,19 @@ class Window:
     """(element, channel, part): what was taken from an unmasked dump, on average."""
     antenna_dumps: np.ndarray | int = 1
     """In how many dumps each antenna took part; a single number if that is not known."""
+    antenna_used: np.ndarray | None = None
+    """The same for each dump: (time, antenna)."""
+    flagged: "Window | None" = None
+    """What was flagged before the link, and so is not in these dumps."""
 
     @property
     def samples(self) -> int:
         return self.valid.shape[1]
+
+    def antenna_dumps_within(self, start: float, end: float) -> np.ndarray | int:
+        if self.antenna_used is None:
+            return self.antenna_dumps
+        return self.antenna_used[max(int(start), 0) : max(int(end) + 1, 1)].sum(axis=0)
 
     def decimated(self, factor: int) -> "Window":
         """Sums of `factor` dumps, scaled so that `valid` is still the variance."""
@@ -44,26 +56,56 @@ class Window:
 class _Segment:
     """`dumps` (element, time, column) may come with anything in it."""
 
-    def __init__(self, dumps: np.ndarray) -> None:
+    def __init__(self, dumps: np.ndarray, parts: int, antennas: int) -> None:
         self.dumps, self.valid, self._filled = dumps, np.zeros(dumps.shape[1:], np.float32), 0
-        self.antenna_dumps = np.zeros(1, int)
+        self._parts, self.antenna_used = parts, np.zeros((dumps.shape[1], antennas), bool)
+        self.flagged: _Segment | None = None
 
-    def fill(self, span: slice, dumps: np.ndarray, shares: np.ndarray, used: np.ndarray) -> None:
-        self.antenna_dumps = self.antenna_dumps + used.sum(axis=0)
+    def fill(self, span: slice, dumps: np.ndarray, shares: np.ndarray) -> None:
         self.dumps[:, self._filled : span.start] = 0
         levels.store(dumps, self.dumps, span.start)
-        self.valid[span], self._filled = shares, span.stop
+        self.valid[span], self._filled = np.repeat(shares, self._parts, 1), span.stop
 
     @cached_property
     def statistics(self) -> _Statistics:
         """The mean (element, column), then the noise and weight (column). Read it only once whole."""
         self.dumps[:, self._filled :] = 0
-        mean, scatter = levels.mean_and_scatter(self.dumps, self.valid)
-        weight, dumps = self.valid.sum(axis=0), np.count_nonzero(self.valid, axis=0)
+        valid = self.valid * ~np.repeat(self._outliers().T, self._parts, 1)
+        mean, scatter = levels.mean_and_scatter(self.dumps, valid)
+        weight, dumps = valid.sum(axis=0), np.count_nonzero(valid, axis=0)
         freedom = np.maximum(dumps - 1, 1) * len(mean)
         variance = scatter * dumps / np.maximum(weight * freedom, 1e-20)
         # Medians of these are taken, and chi-squared's median lies below its mean.
         return mean, np.sqrt(variance / (1 - 2 / (9 * freedom)) ** 3), weight * (dumps > 1)
+
+    def _outliers(self) -> np.ndarray:
+        """Cells (channel, time) that must have no say in the levels: interference, and bright pulses.
+
+        No level is known yet, so each channel is judged against its own quieter pieces.
+        """
+        elements, times, columns = self.dumps.shape
+        valid, pieces = self.valid[:, :: self._parts], times // _PIECE_DUMPS
+        if pieces < 3:
+            return np.zeros(valid.T.shape, bool)
+        is_power = elements * self._parts == 1
+        values = self.dumps[0] if is_power else np.einsum("etc,etc->tc", self.dumps, self.dumps)
+        values = sum(values[:, part :: self._parts] for part in range(self._parts)) / np.maximum(valid, 1e-9)
+        values, is_present = values if is_power else np.cbrt(values), valid > 0
+        is_pair = is_present[1:] & is_present[:-1]
+        sigma = (
+            0.886 * (abs(np.diff(values, axis=0)) * is_pair).sum(axis=0) / np.maximum(is_pair.sum(axis=0), 1)
+        )
+        sums, counts = (
+            each[: pieces * _PIECE_DUMPS].reshape(pieces, _PIECE_DUMPS, -1).sum(axis=1, dtype=np.float32)
+            for each in (values, is_present)
+        )
+        is_filled = counts > _PIECE_DUMPS / 2
+        means = np.sort(np.where(is_filled, sums / np.maximum(counts, 1), np.inf), axis=0)
+        quartile = np.take_along_axis(means, is_filled.sum(axis=0, keepdims=True) // 4, axis=0)[0]
+        is_known = is_filled.any(axis=0) & (sigma > 0)
+        level = np.where(is_known, quartile + 0.6 * sigma / _PIECE_DUMPS**0.5, 0).astype(np.float32)
+        scale = np.divide(1, sigma, np.zeros_like(level), where=is_known)
+        return flagging.flag(((values - level) * scale * is_present).T, either_sign=is_power)
 
 
 class History:
@@ -75,7 +117,7 @@ class History:
         self._segments: dict[int, _Segment] = {}
         self._retired: dict[int, _Statistics] = {}  # of segments whose dumps no window needs any more
         self._levels: dict[int, tuple[np.ndarray, np.ndarray]] = {}
-        self._shape = (0, 0, 0)
+        self._shape, self._antennas = (0, 0, 0), 0
         # Fresh memory costs more to fault in than to fill, so segments and the window are used again.
         self._spare: list[np.ndarray] = []
         self._window_memory = np.empty(0, np.float32)
@@ -91,16 +133,22 @@ class History:
         _, elements, channels = block.data.shape
         parts = 2 if np.iscomplexobj(block.data) else 1
         self._shape = elements, channels, parts
-        dumps = np.ascontiguousarray(block.data, np.complex64 if parts == 2 else np.float32).view(np.float32)
-        dumps.flags.writeable = False  # one type for the kernel, whether or not that made a copy
+        dumps = _as_columns(block.data)
         shares = np.broadcast_to(block.valid.mean(axis=1, dtype=np.float32), (block.samples, channels))
-        used = block.extras.get("antenna_used", np.ones((block.samples, 1), bool))
+        used = block.extras.get("antenna_used", np.ones((block.samples, 0), bool))
+        shape, self._antennas = (elements, self._length, channels * parts), used.shape[1]
         for index, inside, there in self._pieces(block.first_sample, block.end_sample):
             if index not in self._segments:
-                shape = elements, self._length, channels * parts
                 memory = self._spare.pop() if self._spare else np.empty(shape, np.float32)
-                self._segments[index] = _Segment(memory)
-            self._segments[index].fill(inside, dumps[there], np.repeat(shares[there], parts, 1), used[there])
+                self._segments[index] = _Segment(memory, parts, self._antennas)
+            self._segments[index].fill(inside, dumps[there], shares[there])
+            self._segments[index].antenna_used[inside] = used[there]
+        for row, dump in enumerate(block.extras.get("flagged_dumps", ())):
+            index, time = divmod(block.first_sample + int(dump), self._length)
+            segment, own = self._segments[index], slice(row, row + 1)
+            segment.flagged = segment.flagged or _Segment(np.zeros(shape, np.float32), parts, 0)
+            flagged = _as_columns(block.extras["flagged"][own])
+            segment.flagged.fill(slice(time, time + 1), flagged, block.extras["flagged_shares"][own])
         self.end = block.end_sample
 
     def next_held(self, sample: int) -> int:
@@ -121,15 +169,21 @@ class History:
 
     def window(self, start: int, end: int) -> Window:
         """The next call overwrites its data."""
-        elements, channels, parts = self._shape
-        if self._window_memory.size < (size := elements * channels * parts * (end - start)):
+        if self._window_memory.size < (size := math.prod(self._shape) * (end - start)):
             self._window_memory = np.empty(size, np.float32)
-        data = self._window_memory[:size].reshape(elements, channels * parts, end - start)
+        window = self._window_of(self._segments, start, end, self._window_memory[:size])
+        if flagged := {index: held.flagged for index, held in self._segments.items() if held.flagged}:
+            window.flagged = self._window_of(flagged, start, end, np.empty(size, np.float32))
+        return window
+
+    def _window_of(self, segments: dict[int, _Segment], start: int, end: int, memory: np.ndarray) -> Window:
+        elements, channels, parts = self._shape
+        data = memory.reshape(elements, channels * parts, end - start)
         valid = np.zeros((channels, end - start), np.float32)
         steady, weight = np.zeros(data.shape[:2], np.float32), np.zeros(channels * parts, np.float32)
-        antenna_dumps = np.zeros(1, int)
+        used = np.zeros((end - start, self._antennas), bool)
         for index, inside, there in self._pieces(start, end):
-            if (segment := self._segments.get(index)) is None:
+            if (segment := segments.get(index)) is None:
                 data[..., there] = 0
                 continue
             mean, scale = self._levels_of(index)
@@ -137,14 +191,13 @@ class History:
                 segment.dumps, segment.valid, inside.start, inside.stop, mean, scale, data, there.start
             )
             shares = segment.valid[inside]
-            valid[:, there] = (shares * (scale > 0))[:, ::parts].T
+            valid[:, there] = (shares[:, ::parts] * (scale[::parts] > 0)).T
             steady += mean * (scale * shares.sum(axis=0))
             weight += shares.sum(axis=0)
-            antenna_dumps = antenna_dumps + segment.antenna_dumps
+            used[there] = self._segments[index].antenna_used[inside]
         steady /= np.maximum(weight, 1e-20)
-        return Window(
-            data.reshape(*self._shape, -1), valid, start, steady.reshape(self._shape), antenna_dumps
-        )
+        antennas = (used.sum(axis=0), used) if self._antennas else (1, None)
+        return Window(data.reshape(*self._shape, -1), valid, start, steady.reshape(self._shape), *antennas)
 
     def _pieces(self, start: int, end: int) -> list[tuple[int, slice, slice]]:
         """For each segment that a span touches: its index, the part of it, and the part of the span."""
@@ -173,6 +226,14 @@ class History:
                 np.divide(1, sigma, np.zeros_like(sigma), where=varies).astype(np.float32),
             )
         return self._levels[index]
+
+
+def _as_columns(dumps: np.ndarray) -> np.ndarray:
+    columns = np.ascontiguousarray(dumps, np.complex64 if np.iscomplexobj(dumps) else np.float32).view(
+        np.float32
+    )
+    columns.flags.writeable = False  # one type for the kernel, whether or not that made a copy
+    return columns
 
 
 def _mean_of_quiet(means: np.ndarray, weights: np.ndarray, sigma: np.ndarray, parts: int) -> np.ndarray:

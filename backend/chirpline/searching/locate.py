@@ -11,6 +11,10 @@ from chirpline.searching.views import Field, View
 OUTSIDE = "outside the searched radius"
 SIDELOBE_SHARE = 0.3
 """The most that a pulse is taken to leave elsewhere once it is subtracted, allowing for poor calibration."""
+DYNAMIC_RANGE = 100.0
+"""While a pulse is in the band, leakage between channels and clipping hide what is this much fainter."""
+NO_POINT_SOURCE = "no point source in the field fits"
+_BAND_PARTS = 8
 _PEAKS_CLIMBED = 3
 _NOISE_PEAK_SNR = 5.0
 _CUTOUT_PIXELS = 160
@@ -37,6 +41,7 @@ class Location:
     second: np.ndarray | None = None
     """Another source on the same track."""
     leak_share: float = SIDELOBE_SHARE
+    """The highest peak that is left once the pulse is subtracted, with a margin, as a share of its own."""
 
     @property
     def reported(self) -> tuple[float, float] | None:
@@ -46,13 +51,13 @@ class Location:
     @property
     def caveat(self) -> str | None:
         if not self.is_point:
-            return "no point source in the field fits"
+            return NO_POINT_SOURCE
         return "another position fits as well" if self.is_ambiguous else None
 
 
 def locate(view: View, spectra: np.ndarray, threshold_snr: float) -> Location:
     if view.field is None:
-        return Location(np.zeros(2))
+        return Location(np.zeros(2), leak_share=1.0)
     image = view.image(spectra, view.field)
     first, cutout = _peak(view, spectra, view.field, image), sky_cutout(view.field, image)
     field, is_ambiguous = view.field, first.has_twin
@@ -68,18 +73,33 @@ def locate(view: View, spectra: np.ndarray, threshold_snr: float) -> Location:
     alone = Location(first.offset, cutout, is_outside, is_ambiguous)
 
     rest = spectra - _source(view, spectra, first.offset)
-    if (image := view.image(rest, field)).max() < _NOISE_PEAK_SNR:
+    image = view.image(rest, field)
+    alone = replace(alone, leak_share=max(1.3 * float(image.max()) / max(first.snr, 1), 1 / DYNAMIC_RANGE))
+    if image.max() < max(_NOISE_PEAK_SNR, 2 * first.snr / DYNAMIC_RANGE):
         return alone
     second = _peak(view, rest, field, image)
-    leak_share = max(SIDELOBE_SHARE, 1.3 * second.snr / max(first.snr, 1))
-    if second.snr < SIDELOBE_SHARE * first.snr:
-        return replace(alone, leak_share=leak_share)
     offset, other, rest = _fit_pair(view, spectra, first.offset, second.offset)
-    if view.image(rest, field).max() < max(0.35 * second.snr, _NOISE_PEAK_SNR):
-        is_wanted = second.snr > threshold_snr and np.hypot(*other) <= edge
-        return replace(alone, offset=offset, second=other if is_wanted else None)
+    if (left := float(view.image(rest, field).max())) < max(0.35 * second.snr, _NOISE_PEAK_SNR):
+        if second.snr > threshold_snr and np.hypot(*other) <= edge:
+            return replace(alone, offset=offset, second=other, leak_share=1.3 * left / first.snr)
+        return replace(alone, offset=offset)
     is_point = second.snr < 0.5 * first.snr
-    return replace(alone, is_point=is_point, is_outside=is_outside and is_point, leak_share=leak_share)
+    return replace(alone, is_point=is_point, is_outside=is_outside and is_point)
+
+
+def fills_band(spectra: np.ndarray, variances: np.ndarray) -> bool:
+    """Whether spectra have power in every part of the band that is not masked, whatever their phases.
+
+    `variances` (channel) is each channel's noise, in the same units as the spectra.
+    """
+    starts = np.unique(np.linspace(0, len(variances), _BAND_PARTS, endpoint=False).astype(int))
+    sums, variances = np.add.reduceat(spectra, starts, axis=1), np.add.reduceat(variances, starts)
+    is_seen = variances > 0.2 * variances.max()
+    excess = (sums[:, is_seen] ** 2).mean(axis=(0, 2)) / variances[is_seen] - 1
+    squares = excess / variances[is_seen]  # of the amplitude, which does not depend on how much is masked
+    noise = (2 / sums[:, 0].size) ** 0.5
+    is_lit = (squares > 0.05 * np.quantile(squares, 0.75)) & (excess > 2 * noise)
+    return bool(2 * is_seen.sum() > len(starts) and (~is_lit).sum() <= len(starts) // _BAND_PARTS)
 
 
 def weights_deaf_to(view: View, offset: np.ndarray, other: np.ndarray) -> np.ndarray:

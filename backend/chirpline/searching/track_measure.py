@@ -1,169 +1,234 @@
-"""Turns the tree's triggers into candidates: the brightest is measured finely and blanked, then the next."""
+"""Measures one of the tree's triggers, on data in which its own track is neither flagged nor in a baseline."""
 
-from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from chirpline import dispersion, resolution
+from chirpline import dispersion
 from chirpline.core.candidate import Candidate, Cutout
 from chirpline.core.options import SearchOptions
-from chirpline.kernels.tracks import collapse, weighted_sum
-from chirpline.searching.history import Window
-from chirpline.searching.locate import OUTSIDE, SIDELOBE_SHARE, Location, locate, weights_deaf_to
-from chirpline.searching.track_fit import ABOVE_DMS, CUT_SHORT, LEAST_COVERAGE, Spectrum, Track
-from chirpline.searching.views import View
+from chirpline.kernels.tracks import weighted_sum
+from chirpline.searching import track_fit
+from chirpline.searching.cleaning import Cleaning
+from chirpline.searching.locate import NO_POINT_SOURCE, OUTSIDE, Location, fills_band, locate, weights_deaf_to
+from chirpline.searching.strip import Strip
+from chirpline.searching.track_fit import Spectrum, Track
 
-DYNAMIC_RANGE = 100.0
-"""While a pulse is in the band, leakage between channels and clipping hide what is this much fainter."""
+_STRIP_WIDTHS = 12  # on either side of the track, in the widest boxcars
+_CROSSING_CHANNELS = 128
+_TAIL_GROUPS = 8
 
 
 class Trigger(NamedTuple):
     snr: float
     track: Track
+    band: slice
     offset: np.ndarray
 
 
-class TrackMeasurer:
-    """Works on one window, and blanks each pulse in it."""
+class TrackFit:
+    """The best track, part of the band and direction near a trigger."""
 
-    def __init__(self, window: Window, view: View, search: SearchOptions, fractions: np.ndarray) -> None:
-        self._window, self._view, self._search, self._fractions = window, view, search, fractions
-        self._stream = view.stream
-        rate_hz = self._stream.sample_rate_hz
-        self._dumps_per_dm = dispersion.sweep_s(1.0, self._stream) * rate_hz
-        self._widest = max(2 * search.max_width_s * rate_hz, 2.0)
-        self._least_snr = 0.8 * resolution.trigger_snr(search)
+    def __init__(
+        self, cleaning: Cleaning, search: SearchOptions, fractions: np.ndarray, trigger: Trigger
+    ) -> None:
+        self._cleaning, self._view, self._search, self._fractions = cleaning, cleaning.view, search, fractions
+        self._stream = stream = self._view.stream
+        self._dumps_per_dm = dispersion.sweep_s(1.0, stream) * stream.sample_rate_hz
+        self._widest = max(2 * search.max_width_s * stream.sample_rate_hz, 2 * trigger.track.width)
         self.operations = 0.0
+        self.track, self.band = trigger.track, trigger.band
+        self.location = Location(trigger.offset)
+        self._follow_trace()
+        self._give_flags_back()
+        part = self._spectrum.part(self.band)
+        self._extent, self.noise = part.extent(self.track), part.noise(self.track)
+        self._floor = part.floor(self.track, self._extent)
+        self.snr = (float(part.snr(self.track)[0]) - self._floor) / self.noise
 
-    def candidates(self, triggers: Iterable[Trigger]) -> Iterator[Candidate]:
-        waiting = sorted(triggers, key=lambda trigger: -trigger.snr)
-        tracks = np.array([trigger.track for trigger in waiting]).reshape(-1, 3)
-        offsets = np.array([trigger.offset for trigger in waiting]).reshape(-1, 2)
-        unexplained, least = (
-            np.array([trigger.snr for trigger in waiting]),
-            np.full(len(waiting), self._least_snr),
+    @property
+    def is_significant(self) -> bool:
+        is_part = self.band != slice(0, len(self._fractions))
+        return (
+            self.snr > 0
+            and self.snr**2 >= self._search.threshold_snr**2 + is_part * track_fit.BAND_TRIALS_SNR2
         )
-        for index, trigger in enumerate(waiting):
-            if unexplained[index] < least[index] or self._snr_now(trigger) < least[index]:
-                continue
-            track, location = self._fit(trigger)
-            spectrum = self._beam_on(location.offset, deaf_to=location.second)
-            track = spectrum.zoom(track, self._widest)
-            noise = spectrum.noise(track)
-            if noise > 1:  # a noisy direction triggers again and again
-                is_here = np.hypot(*(offsets - location.offset).T) <= 2 * (
-                    self._view.field.size if self._view.field else 0
-                )
-                least[is_here] = np.maximum(least[is_here], self._least_snr * noise)
-            if (found := self._candidate(track, spectrum, location, noise)) is None:
-                apart = abs(tracks[:, :2].cumsum(axis=1) - np.cumsum(track[:2])).max(axis=1)
-                unexplained[apart < 2 * track.width] = 0
-                continue
-            yield found
-            if location.second is not None and found.rejected in (None, OUTSIDE):
-                yield from self._second_source(track, location)
-            unexplained[index:] -= self._blank(spectrum.extent(track), location, tracks[index:])
-            overlaps = (tracks[:, 0] < track.centre + track.sweep) & (
-                tracks[:, :2].sum(axis=1) > track.centre
-            )
-            least = np.maximum(least, self._least_snr + overlaps * found.snr / DYNAMIC_RANGE)
 
-    def _snr_now(self, trigger: Trigger) -> float:
-        return float((self._view.weights(trigger.offset) * self._spectra(trigger.track)).sum())
-
-    def _fit(self, trigger: Trigger) -> tuple[Track, Location]:
-        longest = 2 * self._search.dm_max * self._dumps_per_dm + 1
-        track = self._beam_on(trigger.offset).best_crossing(trigger.track, longest, self._widest)
-        return track, locate(self._view, self._spectra(track), self._search.threshold_snr)
-
-    def _second_source(self, track: Track, first: Location) -> Iterator[Candidate]:
-        assert first.second is not None
-        spectrum = self._beam_on(first.second, deaf_to=first.offset)
-        track = spectrum.zoom(track, self._widest)
-        if found := self._candidate(
-            track, spectrum, Location(first.second, first.cutout), spectrum.noise(track)
-        ):
-            yield found
-
-    def _beam_on(self, offset: np.ndarray, deaf_to: np.ndarray | None = None) -> Spectrum:
-        weights = (
-            self._view.weights(offset) if deaf_to is None else weights_deaf_to(self._view, offset, deaf_to)
-        )
-        self.operations += np.count_nonzero(weights[..., 0]) * self._window.samples
-        beam = weighted_sum(self._window.data, np.ascontiguousarray(weights, np.float32))
-        return Spectrum(beam, self._window.valid, self._fractions)
-
-    def _shares(self, track: Track) -> tuple[slice, np.ndarray]:
-        """The dumps that a track touches, and how much of each it covers: (channel, dump)."""
-        starts, ends = track.edges(self._fractions)
-        first = int(np.clip(starts.min(), 0, self._window.samples))
-        dumps = np.arange(first, int(np.clip(ends.max() + 1, first, self._window.samples)), dtype=np.float32)
-        shares = np.minimum(ends[:, None], dumps + 1) - np.maximum(starts[:, None], dumps)
-        return slice(first, first + len(dumps)), np.maximum(shares, 0)
-
-    def _spectra(self, track: Track) -> np.ndarray:
-        span, shares = self._shares(track)
-        variance = max(float((shares**2 * self._window.valid[:, span]).sum()), 1.0)
-        return collapse(self._window.data, *track.edges(self._fractions)) / np.float32(variance**0.5)
-
-    def _blank(self, extent: Track, location: Location, others: np.ndarray) -> np.ndarray:
-        """Mask a track, and return how much of other tracks' S/N its pulse explains."""
-        span, shares = self._shares(extent)
-        channels, dumps = np.nonzero(shares)
-        dumps += span.start
-        weights = self._view.weights(location.offset)[:, channels].swapaxes(0, 1)
-        pulse = np.zeros_like(self._window.valid)
-        pulse[channels, dumps] = (self._window.data[:, channels, :, dumps] * weights).sum(axis=(1, 2))
-        explained = Spectrum(pulse, self._window.valid, self._fractions).snr(others)
-        self._window.data[:, channels, :, dumps] = 0
-        self._window.valid[channels, dumps] = 0
-        return np.maximum(explained, 0)
-
-    def _candidate(
-        self, track: Track, spectrum: Spectrum, location: Location, noise: float
-    ) -> Candidate | None:
-        if (snr := float(spectrum.snr(track)[0]) / noise) < self._search.threshold_snr:
-            return None
+    def candidate(self) -> Candidate:
+        track, band, location = self.track, self._stream.band, self.location
         return Candidate(
-            snr=snr,
+            snr=self.snr,
             time_s=self._time_s(track.centre),
             dm=track.sweep / self._dumps_per_dm,
             width_s=track.width / self._stream.sample_rate_hz,
+            low_mhz=(band.bottom_hz + self.band.start * band.channel_width_hz) / 1e6,
+            high_mhz=(band.bottom_hz + self.band.stop * band.channel_width_hz) / 1e6,
             offset=location.reported,
-            sidelobe_share=SIDELOBE_SHARE if location.reported else 1.0,
-            caveat=location.caveat or self._caveat(track, spectrum),
-            rejected=self._objection(track, spectrum, location, noise),
-            cutouts=self._cutouts(track, spectrum, noise)
-            | ({"sky": location.cutout} if location.cutout else {}),
+            sidelobe_share=min(location.leak_share, 1.0) if location.reported else 1.0,
+            caveat=location.caveat or self._caveat(),
+            rejected=(rejected := self._objection()),
+            cutouts={} if rejected else self._cutouts(),
         )
 
-    def _caveat(self, track: Track, spectrum: Spectrum) -> str | None:
-        if spectrum.coverage(track)[0] < 0.6:
-            return CUT_SHORT
-        is_beyond = track.sweep > self._search.dm_max * self._dumps_per_dm + 2 * track.width
-        return ABOVE_DMS if is_beyond else None
+    def remove(self, is_pulse: bool) -> Spectrum:
+        """Take it out of the window, and return what was taken as the triggers saw it.
 
-    def _objection(self, track: Track, spectrum: Spectrum, location: Location, noise: float) -> str | None:
-        snr = float(spectrum.snr(track)[0])
-        part, part_snr = spectrum.brightest_part(track)
-        channels = len(self._fractions)
-        if channels >= 16 and part.stop - part.start <= max(3, channels // 32) and part_snr > 2 * snr:
-            return "narrowband"
-        upright = Track(track.centre + track.sweep * float(self._fractions[part].mean()), 0, track.width)
-        upright_snr = max(float(spectrum.snr(spectrum.zoom(upright, self._widest, fit_sweep=False))[0]), 0)
-        if snr**2 - upright_snr**2 < max(9 * noise**2, 0.04 * snr**2):
+        A point source is subtracted, which keeps pulses from elsewhere on its track. Anything else is masked.
+        """
+        cleaning, strip, channels = self._cleaning, self._strip, len(self._fractions)
+        groups = min(_TAIL_GROUPS, channels)
+        reaches = self._spectrum.reaches(self.track, groups)[np.arange(channels) * groups // channels]
+        before, after = np.maximum(reaches, self._spectrum.part(self.band).reaches(self.track)).T
+        centres = self.track.centre + self.track.sweep * self._fractions
+        cells = (strip.shares(centres - before, centres + after) > 0) | self._own
+        if not is_pulse:
+            margin = (self.band.stop - self.band.start) // 4
+            cells[: max(self.band.start - margin, 0)] = cells[self.band.stop + margin :] = False
+        taken = strip.spectrum(self._beam * cells * strip.cut(cleaning.traces), strip.valid)
+        if is_pulse and self.location.reported:
+            strip.subtract(self._view.response(self.location.offset), self._beam * cells)
+            strip.put(cleaning.power, self._own, 0)
+            strip.put(cleaning.sigmas, self._own, 0)
+        else:
+            strip.put(cleaning.traces, cells, 0)
+            strip.put(cleaning.window.valid, cells, 0)
+        if is_pulse:
+            strip.put(cleaning.lost, self._own, False)
+        else:
+            strip.put(cleaning.lost, cells, True)
+        return taken
+
+    def _follow_trace(self) -> None:
+        """Fit what the trigger saw, in which interference is too faint to lead the fit astray.
+
+        A trigger may be a mere wing of a pulse whose own time or DM was not among the trials.
+        """
+        longest, window = 2 * self._search.dm_max * self._dumps_per_dm + 1, self._cleaning.window
+        some = np.s_[:: -(-len(self._fractions) // _CROSSING_CHANNELS)]
+        weights = np.ascontiguousarray(self._view.weights(self.location.offset)[:, some])
+        beam = weighted_sum(
+            window.data[:, some], weights, np.zeros(weights.shape[1], np.int64), window.samples
+        )
+        coarse = Spectrum(
+            beam * self._cleaning.traces[some], window.valid[some], self._fractions[some].copy()
+        )
+        self.operations += np.count_nonzero(weights[..., 0]) * window.samples
+        spectrum = self._trace_around(self.track)
+        self.track, self.band = spectrum.fit(self.track, self.band, self._widest)
+        for _ in range(3):
+            pivot = float(self._fractions[spectrum.brightest_part(self.track)].mean())
+            other = coarse.zoom(coarse.best_crossing(self.track, pivot, longest, self._widest), self._widest)
+            is_same = (
+                max(
+                    abs(
+                        np.subtract(
+                            other.edges(self._fractions[self.band]),
+                            self.track.edges(self._fractions[self.band]),
+                        )
+                    ).max(axis=1)
+                )
+                < self.track.width
+            )
+            snr = spectrum.part(self.band).snr(self.track)[0]
+            if (
+                is_same
+                or coarse.snr(other)[0] * (len(self._fractions) / len(coarse.fractions)) ** 0.5 < 0.5 * snr
+            ):
+                break
+            there = self._trace_around(other)
+            other, band = there.fit(other, there.best_band(other), self._widest)
+            if there.part(band).snr(other)[0] <= 1.02 * snr:
+                break
+            self.track, self.band, spectrum = other, band, there
+
+    def _trace_around(self, track: Track) -> Spectrum:
+        self._strip = strip = Strip(
+            self._cleaning, self._fractions, track, _STRIP_WIDTHS / 2 * self._widest + 48
+        )
+        self._form_beam()
+        return strip.spectrum(self._beam * strip.cut(self._cleaning.traces), strip.valid)
+
+    def _give_flags_back(self) -> None:
+        cleaning = self._cleaning
+        extent = self._trace_around(self.track).part(self.band).extent(self.track)
+        strip = self._strip
+        flags = strip.cut(cleaning.flags) > 0
+        self._locate(strip.cut(cleaning.traces), strip.valid)
+        for _ in range(2):
+            cleaning.level_without(*extent.edges(self._fractions))
+            self._form_beam()
+            is_alone = self.location.reported and self.location.second is None
+            source = self._beam**2 * self._view.source_power(self.location.offset) if is_alone else None
+            self._own = strip.own_flags(flags, strip.shares(*extent.edges(self._fractions)) > 0, source)
+            self._is_used = (~flags | self._own) & (strip.valid > 0)
+            self._spectrum = strip.spectrum(self._beam * self._is_used, strip.valid * self._is_used)
+            self.track, self.band = self._spectrum.fit(self.track, self.band, self._widest)
+            extent = self._spectrum.part(self.band).extent(self.track)
+            if not flags.any() and not cleaning.has_common_level:
+                break
+            self._locate(self._is_used, strip.valid * self._is_used)
+
+    def _locate(self, weights: np.ndarray, valid: np.ndarray) -> None:
+        window, (starts, ends) = self._cleaning.window, self.track.edges(self._fractions)
+        self._view.follow_antennas(
+            window.antenna_dumps_within(starts[self.band].min(), ends[self.band].max())
+        )
+        shares = self._strip.shares(starts, ends) * weights
+        shares[: self.band.start] = shares[self.band.stop :] = 0
+        spectra, _ = self._strip.spectra(shares, valid)
+        self.location = locate(self._view, spectra, self._search.threshold_snr)
+
+    def _form_beam(self) -> None:
+        offset, other = self.location.offset, self.location.second
+        weights = self._view.weights(offset) if other is None else weights_deaf_to(self._view, offset, other)
+        self.operations += np.count_nonzero(weights[..., 0]) * self._strip.length
+        self._beam = self._strip.beam(weights)
+
+    def _caveat(self) -> str | None:
+        track = self.track
+        if self._spectrum.part(self.band).coverage(track)[0] < 0.6:
+            return track_fit.CUT_SHORT
+        is_beyond = track.sweep > self._search.dm_max * self._dumps_per_dm + self._sweep_error()
+        return track_fit.ABOVE_DMS if is_beyond else None
+
+    def _sweep_error(self) -> float:
+        return 2 * self.track.width / max(float(np.ptp(self._fractions[self.band])), 0.01)
+
+    def _objection(self) -> str | None:
+        track, location, strip = self.track, self.location, self._strip
+        if self._is_undispersed():
             return "undispersed"
+        if not location.is_point:
+            shares = strip.shares(*track.edges(self._fractions)) * self._is_used
+            if not fills_band(*strip.spectra(shares, strip.valid)):
+                return NO_POINT_SOURCE
         if (
             track.sweep
-            < 0.98 * self._search.dm_min * self._dumps_per_dm - 2 * track.width * location.is_point
+            < 0.98 * self._search.dm_min * self._dumps_per_dm - self._sweep_error() * location.is_point
         ):
-            return "below the searched DMs"
-        if spectrum.coverage(track)[0] < LEAST_COVERAGE / 2:
-            return "mostly masked or outside the recording"
+            return track_fit.BELOW_DMS
+        if self._spectrum.part(self.band).coverage(track)[0] < track_fit.LEAST_COVERAGE / 2:
+            return track_fit.MOSTLY_MASKED
         return OUTSIDE if location.is_outside else None
 
-    def _cutouts(self, track: Track, spectrum: Spectrum, noise: float) -> dict[str, Cutout]:
+    def _is_undispersed(self) -> bool:
+        """Whether a rectangle of time and frequency, of any size, explains it about as well."""
+        spectrum, widest = self._spectrum, self._strip.length / 2
+        part = spectrum.part(self.band)
+        snr = float(part.snr(part.zoom(self.track, widest))[0])
+        band = spectrum.brightest_part(self.track)
+        centre, upright_snr = self.track.centre + self.track.sweep * float(self._fractions[band].mean()), 0.0
+        for channels in {(band.start, band.stop), (self.band.start, self.band.stop)}:
+            upright, within = Track(centre, 0, self.track.width), slice(*channels)
+            for _ in range(2):
+                upright = spectrum.part(within).zoom(upright, widest, fit_sweep=False)
+                upright_snr = max(upright_snr, float(spectrum.part(within).snr(upright)[0]))
+                within = spectrum.brightest_part(upright)
+                upright_snr = max(upright_snr, float(spectrum.part(within).snr(upright)[0]))
+        return snr**2 - upright_snr**2 < max(9 * self.noise**2, 0.04 * snr**2)
+
+    def _cutouts(self) -> dict[str, Cutout]:
+        track, part, noise = self.track, self._spectrum.part(self.band), self.noise
         step = max(track.width / 2, 1.0)
         shifts = np.arange(-32, 33) * step
         times_s = (
@@ -171,20 +236,20 @@ class TrackMeasurer:
             self._time_s(track.centre + shifts[-1] + step / 2),
         )
         sweeps = np.linspace(max(track.sweep - 40 * step, 0), track.sweep + 40 * step, 65)
-        plane = np.stack(
-            [spectrum.profile(track._replace(sweep=sweep), shifts, track.width) for sweep in sweeps]
-        )
+        plane = np.stack([part.profile(track._replace(sweep=sweep), shifts, track.width) for sweep in sweeps])
         half = (sweeps[1] - sweeps[0]) / 2
         dms = (sweeps[0] - half) / self._dumps_per_dm, (sweeps[-1] + half) / self._dumps_per_dm
         band = self._stream.band
-        subbands = spectrum.profile(track, shifts, step, min(32, band.channels)).reshape(len(shifts), -1).T
+        subbands = (
+            self._spectrum.profile(track, shifts, step, min(32, band.channels)).reshape(len(shifts), -1).T
+        )
         return {
             "dm_time": Cutout((plane / noise).astype(np.float32), times_s, dms),
             "spectrum": Cutout(
                 subbands.astype(np.float32), times_s, (band.bottom_hz / 1e6, band.top_hz / 1e6)
             ),
-            "profile": Cutout((spectrum.profile(track, shifts, step) / noise).astype(np.float32), times_s),
-        }
+            "profile": Cutout((part.profile(track, shifts, step) / noise).astype(np.float32), times_s),
+        } | ({"sky": self.location.cutout} if self.location.cutout else {})
 
     def _time_s(self, position: float) -> float:
-        return self._stream.time_s(self._window.first + position - 0.5)
+        return self._stream.time_s(self._cleaning.window.first + position - 0.5)

@@ -1,5 +1,6 @@
 """Tree dedispersion and boxcars on every pixel's dynamic spectrum."""
 
+import logging
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -15,15 +16,19 @@ from chirpline.core.errors import InputError
 from chirpline.core.options import Options
 from chirpline.core.stream import SpectrumStream, Stream
 from chirpline.kernels.tree import Peaks, Tree
+from chirpline.searching import sideband
 from chirpline.searching.chunks import ChunkedSearch, Chunking
+from chirpline.searching.cleaning import Cleaning
 from chirpline.searching.history import Window
-from chirpline.searching.track_fit import LEAST_COVERAGE, Track
-from chirpline.searching.track_measure import TrackMeasurer, Trigger
+from chirpline.searching.track_fit import FEWEST_CHANNELS_FOR_PARTS, LEAST_COVERAGE
+from chirpline.searching.triggers import TRIGGER, TriggerQueue
 from chirpline.searching.views import BeamView, Field, View
 
 _SHORTEST_CHUNK = 192
 _TRIAL_TIMES_AT_ONCE = 4 << 20
 _MOST_TREE_ROWS = 3e7
+_PART_DEPTHS = 2, 3  # quarters and eighths of the band: with the whole, they trigger on any part
+_PART_MARGIN = 0.5  # sigmas more for a part to trigger, since it has further trials to pay for
 _BOXCAR_SHARE = 0.94  # of a matched filter's S/N, on a Gaussian pulse
 
 
@@ -50,15 +55,17 @@ class Tier:
 
     @property
     def trials(self) -> int:
+        """Of the whole band."""
         return self.last_sweep - self.first_sweep + 1
 
     @property
     def times_at_once(self) -> int:
-        return max(_TRIAL_TIMES_AT_ONCE // self.trials, 4 * self.widths[-1], 1024)
+        return max(_TRIAL_TIMES_AT_ONCE // self.tree.trials, 4 * self.widths[-1], 1024)
 
     @cached_property
     def tree(self) -> Tree:
-        return Tree(self.fractions, self.first_sweep, self.last_sweep)
+        depths = _PART_DEPTHS if len(self.fractions) >= FEWEST_CHANNELS_FOR_PARTS else ()
+        return Tree(self.fractions, self.first_sweep, self.last_sweep, depths)
 
     def spans(self, times: int) -> Iterator[tuple[int, int]]:
         """The first time, and the number of dedispersed samples, of each pass over `times` boxcar starts."""
@@ -102,7 +109,7 @@ class TreeSearch(ChunkedSearch):
         band = self.stream.band
         blur_s2 = (
             self.stream.sample_rate_hz**-2
-            + dispersion.smear_s(dm, band.centre_hz, band.channel_width_hz) ** 2
+            + dispersion.smear_s(dm - self.stream.coherent_dm, band.centre_hz, band.channel_width_hz) ** 2
         )
         return _BOXCAR_SHARE * (1 + blur_s2 / 12 / (width_s / resolution.FWHM_SIGMAS) ** 2) ** -0.25
 
@@ -114,10 +121,10 @@ class TreeSearch(ChunkedSearch):
         self._tiers = tiers = list(self._plan_tiers())
         unit = tiers[-1].factor
         widest = max(tier.widths[-1] * tier.factor for tier in tiers)
-        longest = tiers[-1].last_sweep * unit
+        longest = max(tier.last_sweep * tier.factor for tier in tiers)
         # Longer chunks repeat less work where they overlap. But tied beams are large, and cheap to search.
         spreads = 0.5 if isinstance(self.view, BeamView) else 2
-        spread = longest - tiers[0].first_sweep * tiers[0].factor
+        spread = longest - min(tier.first_sweep * tier.factor for tier in tiers)
         length = max(_SHORTEST_CHUNK, round(spreads * spread), longest // 2, 8 * widest)
         chunking = Chunking(
             length=-(-length // unit) * unit,
@@ -128,55 +135,77 @@ class TreeSearch(ChunkedSearch):
             reach=3,
         )
         self._predict(chunking)
+        self._upward: sideband.UpwardSweeps | None = sideband.UpwardSweeps(self._fractions, longest)
         return chunking
 
     def search(self, window: Window, length: int) -> Iterator[Candidate]:
         self.view.turn_to(self.stream.time_s(window.first + window.samples / 2), window.antenna_dumps)
         self.operations += window.data.size
-        triggers: list[Trigger] = []
-        coarse, factor = window, 1
-        for tier in self._tiers:
-            coarse, factor = coarse.decimated(tier.factor // factor), tier.factor
-            for first, samples in tier.spans(-(-length // factor)):
-                triggers += self._triggers(tier, coarse, self.chunking.before // factor + first, samples)
-        measurer = TrackMeasurer(window, self.view, self.context.search, self._fractions)
-        yield from measurer.candidates(triggers)
-        self.counters["measuring_operations"] += int(measurer.operations)
+        cleaning, search = self._cleaned(window), self.context.search
+        triggers = [np.zeros(0, TRIGGER)]
+        with cleaning.faint() as coarse:
+            factor = 1
+            for tier in self._tiers:
+                coarse, factor = coarse.decimated(tier.factor // factor), tier.factor
+                for first, samples in tier.spans(-(-length // factor)):
+                    triggers += self._triggers(tier, coarse, self.chunking.before // factor + first, samples)
+        own = np.s_[:, self.chunking.before : self.chunking.before + length]
+        came_valid = window.valid[own].copy()
+        queue = TriggerQueue(cleaning, search, self._fractions, np.concatenate(triggers))
+        yield from queue.candidates(self.most_fits())
+        self.leave_out(window, *queue.left_out()[:, ::2].T)
+        self.context.report_flags(window.first + self.chunking.before, cleaning.lost[own] * came_valid)
+        self.counters["measuring_operations"] += int(queue.operations)
+
+    def _cleaned(self, window: Window) -> Cleaning:
+        cleaning, search, band = Cleaning(window, self.view), self.context.search, self.stream.band
+        if self.context.conditioning.excise:
+            dwells_s = dispersion.smear_s(search.dm_min, band.frequencies_hz, band.channel_width_hz)
+            cleaning.flag(
+                search.threshold_snr, dwells_s * self.stream.sample_rate_hz, self.chunking.slack // 2
+            )
+            self.operations += window.data.size
+            if self._upward and (dump := self._upward.find(cleaning.sigmas)) is not None:
+                time_s, self._upward = self.stream.time_s(window.first + dump), None
+                logging.getLogger("chirpline").warning(sideband.WARNING.format(time_s=time_s))
+        return cleaning
 
     def _plan_tiers(self) -> Iterator[Tier]:
+        """From the finest to the coarsest, which is outwards from the DM that has no smear."""
         stream, search = self.stream, self.context.search
         dumps_per_dm = dispersion.sweep_s(1.0, stream) * stream.sample_rate_hz
         smear_per_sweep = dispersion.smear_s(
             1.0, stream.band.centre_hz, stream.band.channel_width_hz
         ) / dispersion.sweep_s(1.0, stream)
-        first, last = search.dm_min * dumps_per_dm, search.dm_max * dumps_per_dm
+        first, sharp, last = (dm * dumps_per_dm for dm in (search.dm_min, stream.coherent_dm, search.dm_max))
         # Dumps may be shorter than any pulse needs, to keep blocks small.
         needed_s = getattr(self.options, "dump_s", None) or resolution.blur_s(search)
-        factor = resolution.power_of_two_below(needed_s * stream.sample_rate_hz)
-        while True:
+        factor, near = resolution.power_of_two_below(needed_s * stream.sample_rate_hz), 0.0
+        while not near or near < max(sharp - first, last - sharp):
             # Halve the resolution once a pulse's smear alone fills one and a half of the coarser samples.
-            end = min(last, max(3 / smear_per_sweep, 64) * factor)
-            if first <= end:
-                widest = max(search.max_width_s * stream.sample_rate_hz, end * smear_per_sweep) / factor
-                widths = tuple(1 << level for level in range(max(0, round(math.log2(widest))) + 1))
-                tier = Tier(
-                    factor, math.floor(first / factor), math.ceil(end / factor), widths, self._fractions
-                )
-                if tier.trials * math.log2(2 * stream.band.channels) > _MOST_TREE_ROWS:
-                    raise InputError(
-                        f"The search needs {tier.trials} DM trials, too many for any machine's memory. Raise "
-                        "search.min_width_s or lower search.dm_max."
-                    )
-                yield tier
-                first = end
-            if end == last:
-                return
-            factor *= 2
+            far = max(3 / smear_per_sweep, 64) * factor
+            for low, high in ((-far, -near), (near, far)) if near else ((-far, far),):
+                if (low := max(sharp + low, first)) <= (high := min(sharp + high, last)):
+                    yield self._tier(factor, low, high, max(high - sharp, sharp - low) * smear_per_sweep)
+            factor, near = 2 * factor, far
+
+    def _tier(self, factor: int, first_sweep: float, last_sweep: float, smear: float) -> Tier:
+        widest = max(self.context.search.max_width_s * self.stream.sample_rate_hz, smear) / factor
+        widths = tuple(1 << level for level in range(max(0, round(math.log2(widest))) + 1))
+        tier = Tier(
+            factor, math.floor(first_sweep / factor), math.ceil(last_sweep / factor), widths, self._fractions
+        )
+        if tier.trials * math.log2(2 * self.stream.band.channels) > _MOST_TREE_ROWS:
+            raise InputError(
+                f"The search needs {tier.trials} DM trials, too many for any machine's memory. Raise "
+                "search.min_width_s or lower search.dm_max."
+            )
+        return tier
 
     def _predict(self, chunking: Chunking) -> None:
         channels = self.stream.band.channels
         numbers, image_operations, imaging_bytes = self.imaging_cost(chunking.window)
-        operations = float(numbers * channels * chunking.window)
+        operations = float(numbers * channels * chunking.window) * (1 + self.context.conditioning.excise)
         for tier in self._tiers:
             levels = len(tier.widths) - 1
             for _, samples in tier.spans(chunking.length // tier.factor):
@@ -184,29 +213,28 @@ class TreeSearch(ChunkedSearch):
                 spread = tier.trials * self._fractions.mean()
                 operations += image_operations * channels * (samples + spread)
                 operations += self.pixels * (
-                    tier.tree.additions * (samples + spread / 2) + tier.trials * levels * samples
+                    tier.tree.additions * (samples + spread / 2) + tier.tree.trials * levels * samples
                 )
         self.predicted_operations_per_s = operations * self.stream.sample_rate_hz / chunking.length
         peaks = max(
-            tier.trials * min(tier.times_at_once, chunking.length) * (32 + 4 * len(tier.widths))
+            tier.tree.trials * min(tier.times_at_once, chunking.length) * (32 + 4 * len(tier.widths))
             for tier in self._tiers
         )
         dumps = chunking.held + chunking.window * (1 if len(self._tiers) == 1 else 2)
         self.memory_bytes = (
-            4 * channels * ((numbers + 2) * dumps + 16 * chunking.window) + peaks + imaging_bytes
+            4 * channels * ((numbers + 2) * dumps + 24 * chunking.window) + peaks + imaging_bytes
         )
         self.summary = {"dm_trials": sum(tier.trials for tier in self._tiers), "pixels": self.pixels}
 
-    def _triggers(self, tier: Tier, window: Window, first: int, samples: int) -> Iterator[Trigger]:
+    def _triggers(self, tier: Tier, window: Window, first: int, samples: int) -> Iterator[np.ndarray]:
         """The local peaks of S/N over DM and time, each with its best pixel and width."""
         tree = tier.tree
         span = slice(first, first + samples + int(tree.last_shift.max()))
         valid = window.valid[:, span]
         if not (present := np.flatnonzero(valid.any(axis=0))).size:
             return
-        peaks = Peaks(
-            tier.widths, self._scales(tier, valid, samples), resolution.trigger_snr(self.context.search)
-        )
+        least = resolution.trigger_snr(self.context.search)
+        peaks = Peaks(tier.widths, self._scales(tier, valid, samples), least)
         stops = np.minimum(samples + tree.last_shift, present[-1] + 1)
         numbers: list[int] = []
         for pixels, spectra in self.pixel_spectra(
@@ -214,37 +242,41 @@ class TreeSearch(ChunkedSearch):
         ):
             self.operations += tree.search(spectra, samples, len(numbers), peaks, self.pixel_sigma())
             numbers += pixels
-        for trial, time in zip(*_local_maxima(peaks.snr), strict=True):
-            width = tier.widths[peaks.width_index[trial, time]]
-            track = Track(
-                *(tier.factor * np.array([first + time + width / 2, tier.first_sweep + trial, width]))
-            )
-            field = self.view.field
-            offset = field.offsets[numbers[peaks.pixel[trial, time]]] if field else np.zeros(2)
-            yield Trigger(float(peaks.snr[trial, time]), track, offset)
+        trials, times = _local_maxima(peaks.snr, tree.bands)
+        widths, field = np.array(tier.widths)[peaks.width_index[trials, times]], self.view.field
+        triggers = np.zeros(len(trials), TRIGGER)
+        triggers["snr"], triggers["band"] = peaks.snr[trials, times], tree.bands[trials]
+        centres = first + times + tree.lags[trials] + widths / 2
+        triggers["track"] = tier.factor * np.column_stack([centres, tree.sweeps[trials], widths])
+        if field:
+            triggers["offset"] = field.offsets[np.array(numbers)[peaks.pixel[trials, times]]]
+        yield triggers[triggers["snr"] > least + _PART_MARGIN * (trials >= tier.trials)]
 
     def _scales(self, tier: Tier, valid: np.ndarray, samples: int) -> np.ndarray:
         """One over the noise of every boxcar (width, trial, time). The mask goes through the same tree as the
         data, so that masked samples bias nothing."""
-        widths, full = np.array(tier.widths, np.float32), valid.sum(axis=0).max()
-        shape = len(widths), tier.trials, samples - tier.widths[-1] + 1
-        if (valid == valid[:, :1]).all():
-            return np.broadcast_to(((widths * full) ** -0.5 / self.pixel_sigma())[:, None, None], shape)
-        scales, variance = np.zeros(shape, np.float32), tier.tree.transform(valid, samples)
+        tree, fullest = tier.tree, valid.max(axis=1)
+        full = np.diff(np.concatenate([[0], fullest.cumsum()])[tree.bands]).astype(np.float32)
+        least = LEAST_COVERAGE * np.maximum(full, 1e-3)
+        shape = len(tier.widths), tree.trials, samples - tier.widths[-1] + 1
+        if (valid.min(axis=1) == fullest).all():
+            widths = np.array(tier.widths, np.float32)[:, None, None]
+            return np.broadcast_to(
+                (full > least) / np.sqrt(widths * np.maximum(full, least)) / self.pixel_sigma(), shape
+            )
+        scales, variance = np.zeros(shape, np.float32), tree.transform(valid, samples)
         for scale, width in zip(scales, tier.widths, strict=True):
             part = variance[:, : shape[2]]
-            np.divide(
-                1 / self.pixel_sigma(), np.sqrt(part), scale, where=part >= LEAST_COVERAGE * full * width
-            )
+            np.divide(1 / self.pixel_sigma(), np.sqrt(part), scale, where=part >= least * width)
             variance = variance[:, :-width] + variance[:, width:]
         return scales
 
 
-def _local_maxima(plane: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    rows, columns = np.nonzero(plane)
+def _local_maxima(plane: np.ndarray, bands: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    rows, columns = np.divmod(np.flatnonzero(plane > 0), plane.shape[1])
     for down in (-1, 0, 1):
         for right in (-1, 0, 1):
             beside = np.clip(rows + down, 0, len(plane) - 1), np.clip(columns + right, 0, plane.shape[1] - 1)
-            keep = plane[rows, columns] >= plane[beside]
+            keep = (plane[rows, columns] >= plane[beside]) | (bands[rows] != bands[beside[0]]).any(axis=1)
             rows, columns = rows[keep], columns[keep]
     return rows, columns

@@ -74,11 +74,17 @@ class View:
         self.stream = stream
         self.frequencies_hz = stream.band.frequencies_hz
         self.baselines_s, self._is_used = np.zeros((0, 3)), np.zeros(0, bool)
+        self.element_weights: np.ndarray | float = 1.0
+        """What the elements of the window have been multiplied by."""
 
     def turn_to(self, time_s: float, antenna_dumps: np.ndarray | int = 1) -> None:
         """Follow the Earth's rotation, and the antennas that take part."""
         if self.field is not None and self.stream.array is not None:
             self.baselines_s = sky.baselines_s(self.stream, time_s)
+            self.follow_antennas(antenna_dumps)
+
+    def follow_antennas(self, antenna_dumps: np.ndarray | int) -> None:
+        if self.field is not None and self.stream.array is not None:
             dumps = np.broadcast_to(antenna_dumps, self.stream.array.antennas)
             self._is_used = dumps >= np.sort(dumps)[-2] / 2
 
@@ -89,6 +95,10 @@ class View:
     def response(self, offset: np.ndarray) -> np.ndarray:
         """The spectra of a source that has amplitude 1 in its own beam."""
         return self.weights(offset)
+
+    def source_power(self, offset: np.ndarray) -> float:
+        """The summed squares of that response in one channel."""
+        return float((self.response(offset) ** 2).sum()) / len(self.frequencies_hz)
 
     def image(self, spectra: np.ndarray, field: Field) -> np.ndarray:
         raise NotImplementedError
@@ -127,7 +137,8 @@ class BaselineView(View):
 
     def response(self, offset: np.ndarray) -> np.ndarray:
         is_used = np.outer(self._is_used, self._is_used)[np.triu_indices(len(self._is_used), 1)]
-        return self.weights(offset) * (is_used / is_used.mean()).astype(np.float32)[:, None, None]
+        gains = is_used * self.element_weights
+        return self.weights(offset) * (gains / gains.mean()).astype(np.float32)[:, None, None]
 
     def image(self, spectra: np.ndarray, field: Field) -> np.ndarray:
         grouped = np.add.reduceat(spectra, self._groups, axis=1) / math.sqrt(len(spectra))
@@ -169,6 +180,14 @@ class BeamView(View):
         super().__init__(stream)
         self.field = field
         self._some_hz = stream.band.bottom_hz + stream.band.width_hz * (np.arange(8) + 0.5) / 8
+        # The response turns slowly with frequency, so it is worked out at a few and interpolated.
+        assert stream.array is not None
+        turns = 2 * stream.array.max_baseline_m / sky.LIGHT_M_PER_S * field.chord * stream.band.width_hz
+        knots = min(len(self.frequencies_hz), 2 + math.ceil(16 * turns))
+        self._knots_hz = np.linspace(self.frequencies_hz[0], self.frequencies_hz[-1], knots)
+        self._between = np.array(
+            [np.interp(self.frequencies_hz, self._knots_hz, one) for one in np.eye(knots)], np.float32
+        )
 
     def weights(self, offset: np.ndarray) -> np.ndarray:
         near, shares = self._interpolation(offset, offset[None])
@@ -177,8 +196,8 @@ class BeamView(View):
         return weights
 
     def response(self, offset: np.ndarray) -> np.ndarray:
-        response = self._covariance(self.field.offsets, offset[None], self.frequencies_hz)[:, 0, :, None]
-        return response / np.maximum((response * self.weights(offset)).sum(axis=0), 0.1)
+        response = self._covariance(self.field.offsets, offset[None], self._knots_hz)[:, 0] @ self._between
+        return response[..., None] / np.maximum((response[..., None] * self.weights(offset)).sum(axis=0), 0.1)
 
     def image(self, spectra: np.ndarray, field: Field) -> np.ndarray:
         return spectra.sum(axis=(1, 2))

@@ -1,4 +1,4 @@
-"""Lends each block the samples on either side that delaying its antennas towards the pointing can reach.
+"""Lends each block the samples on either side that its delays, and the channeliser's filter, can reach.
 
 The channeliser then reads each antenna from its own start, so it keeps no state and nothing is copied.
 """
@@ -28,14 +28,16 @@ class Align(Conditioner):
 
     def describe(self, stream: VoltageStream) -> VoltageStream:
         cells = Cells(stream, self.context)
-        self._reach = cells.largest_shift()
+        self._reach = cells.largest_shift() + cells.taps // 2 * cells.split
         self._held: deque[Block] = deque()  # those given already and still within reach, then those to give
         self._waiting: deque[Block] = deque()
         self.granule = cells.samples
         self.history_s = self._reach / stream.sample_rate_hz
-        if self.history_s > _LONGEST_DELAY_S + 2 / stream.sample_rate_hz:
+        if (
+            delay_s := cells.largest_shift() / stream.sample_rate_hz
+        ) > _LONGEST_DELAY_S + 2 / stream.sample_rate_hz:
             raise InputError(
-                f"An antenna's delay reaches {self.history_s:.3g} s, and the limit is {_LONGEST_DELAY_S} s. "
+                f"An antenna's delay reaches {delay_s:.3g} s, and the limit is {_LONGEST_DELAY_S} s. "
                 "Check that positions are in metres and calibration delays in seconds."
             )
         self.memory_bytes = math.prod(stream.shape(8 * self._reach))

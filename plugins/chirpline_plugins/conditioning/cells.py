@@ -10,6 +10,7 @@ from chirpline.resolution import channel_split, power_of_two_below
 _USUAL_SAMPLES = 1 << 17  # of one antenna and polarisation, over all channels
 _LARGEST_BYTES = 16 << 20
 _LONGEST_S = 0.1
+_TAPS, _LEAST_FILTERED_SPLIT = 5, 8
 _TOGETHER_SPECTRA = 0.01  # polarisations whose delays differ by less are shifted alike, which is quicker
 _FRINGE_TURNS = 0.02  # the most that the longest baseline's phase may move under one setting of the delays
 
@@ -29,6 +30,8 @@ class Cells:
         most = min(_LARGEST_BYTES / math.prod(stream.shape(1)), _LONGEST_S * stream.sample_rate_hz)
         self.samples = max(self.split, power_of_two_below(min(usual, most, steady_samples)))
         self.spectra = self.samples // self.split
+        self.taps = _TAPS if self.split >= _LEAST_FILTERED_SPLIT and context.conditioning.excise else 1
+        """Of the polyphase filter, for cells with strong interference."""
         self._epoch_samples = max(self.samples, power_of_two_below(min(steady_samples, 2**62)))
         self._epoch, self._leads_s = -1, np.zeros(0)
 

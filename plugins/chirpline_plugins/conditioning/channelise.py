@@ -8,21 +8,23 @@ import numpy as np
 
 import chirpline
 from chirpline import Block, Conditioner, InputError, VoltageStream
-from chirpline.kernels.channelise import channelise, subband_power
-from chirpline.resolution import power_of_two_below
-from chirpline_plugins.conditioning import bursts
+from chirpline.kernels.channelise import cell_power, channelise
+from chirpline.resolution import blur_s, power_of_two_below
 from chirpline_plugins.conditioning.cells import Cells
+from chirpline_plugins.conditioning.levels import CellLevels
 
 NOISE_COUNTS = 12.0  # rms of each real part: rounding adds 0.06%, and a pulse has ten sigma of headroom
-_BIN_SAMPLES = 2048
+_BIN_SPECTRA = 8, 4096
+_LEAKING_POWER = 3.0  # a channel this much above the noise calls for the polyphase filter
 
 
 class Channelise(Conditioner):
     """Voltages with the extras of `align` and `survey` in; voltages of equal noise power out.
 
     The mask covers what varies in time. The extra `pair_weight` (cell, channel) covers what varies in
-    frequency: the noise variance of a product of two unmasked antennas, 1 where no carrier was faded out.
-    The extra `power_gain` (cell, channel) is the geometric mean of the inputs' squared weights.
+    frequency: the share of the pairs of unmasked antennas that have the channel. The extra `power_gain` (cell,
+    channel) is the geometric mean of the inputs' squared weights. The extra `power_ratio` (bin, channel) is
+    the array's total power over the most that its noise is taken to be, for the flagger.
     """
 
     name = "channelise"
@@ -34,25 +36,14 @@ class Channelise(Conditioner):
         self._output = replace(stream.decimated(cells.split), band=band)
         self._baseband_hz = band.frequencies_hz - np.repeat(stream.band.frequencies_hz, cells.split)
         self._phasors: tuple[int, np.ndarray] | None = None
-        per_spectrum = band.channels * stream.polarisations
-        bin_spectra = min(
-            _BIN_SAMPLES / per_spectrum, self.context.search.min_width_s * self._output.sample_rate_hz
-        )
+        bin_spectra = np.clip(blur_s(self.context.search) * self._output.sample_rate_hz, *_BIN_SPECTRA)
         self._bin_spectra = min(cells.spectra, power_of_two_below(bin_spectra))
-        self._excise = self.context.conditioning.excise and band.channels >= bursts.SUBBANDS
-        self._finder = bursts.BurstFinder(
-            stream,
-            self.context.search,
-            bins=cells.spectra // self._bin_spectra,
-            bin_s=self._bin_spectra / self._output.sample_rate_hz,
-            bin_samples=self._bin_spectra * max(1, band.channels // bursts.SUBBANDS) * stream.polarisations,
-        )
         if not self._response().any():
             raise InputError(
                 "Every input is flagged or lacks gains in this band. Check telescope.flag, and that "
                 "telescope.calibration was solved for this band."
             )
-        self._sample_operations = 2 + math.log2(cells.split) / 2 + self._excise
+        self._sample_operations = 3 + math.log2(cells.split) / 2
         self.granule = cells.samples
         self.predicted_bytes_per_s = math.prod(stream.shape(1)) * stream.sample_rate_hz
         self.predicted_operations_per_s = self._sample_operations * self.predicted_bytes_per_s / 2
@@ -62,41 +53,71 @@ class Channelise(Conditioner):
     def process(self, block: Block) -> Iterator[Block]:
         cells, split = self._cells, self._cells.split
         data = self.context.empty(self._output.shape(block.samples // split), np.int8)
-        amplitudes, settings = block.extras["amplitude"], block.extras["setting"]
-        weights, made_for = np.zeros(0), None
+        settings, shares = block.extras["setting"], self._spectrum_shares(block)
+        amplitudes = block.extras["amplitude"] * (self._phasors_at(block.first_sample) != 0)
+        used = amplitudes > 0
+        alive, inputs = used.any(axis=(2, 3)), used.sum(axis=3, dtype=np.float32)
+        valid = shares * np.repeat(alive[settings].T, cells.spectra, axis=1)[..., None, None]
+        weights, made_for, ratios, gains = np.zeros(0), None, [], []
         for cell, setting in enumerate(settings.tolist()):
-            start = cell * cells.samples
+            start, span = cell * cells.samples, np.s_[:, cell * cells.spectra : (cell + 1) * cells.spectra]
             if (key := (setting, cells.epoch(block.first_sample + start))) != made_for:
                 weights, made_for = amplitudes[setting] * self._phasors_at(block.first_sample + start), key
-            target = data[:, cell * cells.spectra : (cell + 1) * cells.spectra]
-            self._channelise(block, start - cells.shifts(block.first_sample + start), weights, target)
-        self.operations += self._sample_operations * data.size / 2
-
-        powers = amplitudes**2 * block.extras["level"] * (self._phasors_at(block.first_sample) != 0)
-        alive = powers.any(axis=(2, 3))
-        valid = (
-            self._spectrum_shares(block)
-            * np.repeat(alive[settings].T, cells.spectra, axis=1)[..., None, None]
-        )
-        if self._excise:
-            masked = self._find_bursts(data, powers, settings, valid)
-            data[masked] = 0
-            valid[masked] = 0
-            self.counters["burst_spectra_masked"] += int(masked.sum())
+            ratio, gain = self._fill_cell(block, start, weights, inputs[setting], data[span], valid[span])
+            ratios.append(ratio / np.float32(1 + 2.5 * block.extras["error"][setting]))
+            gains.append(np.exp(np.log(gain[alive[setting]]).sum() / max(alive[setting].sum(), 1)))
         extras = {
-            "pair_weight": _pair_weights(np.minimum(powers, 2), alive)[settings],
-            "power_gain": _power_gains(amplitudes, powers > 0)[settings],
+            "pair_weight": _pair_weights(used, alive)[settings],
+            "power_gain": _power_gains(amplitudes, used)[settings] / np.array(gains, np.float32)[:, None],
+            "power_ratio": np.concatenate(ratios),
         }
+        kept = valid.reshape(len(valid), len(settings), -1).mean(axis=2).T[..., None] * inputs[settings]
+        self.context.report_flags(
+            block.first_sample // split, 1 - kept.mean(axis=1) / data.shape[3], cells.spectra
+        )
         yield Block(data, block.axes, block.first_sample // split, valid[..., None], extras)
 
-    def _channelise(self, block: Block, starts: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    def _fill_cell(
+        self,
+        block: Block,
+        start: int,
+        weights: np.ndarray,
+        inputs: np.ndarray,
+        out: np.ndarray,
+        valid: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Channelise one cell, and do it again if its own power shows a step in gain or a strong transmitter.
+
+        Returns the power (bin, channel) over the noise's, and the gain (antenna) that was taken out.
+        """
+        starts = start - self._cells.shifts(block.first_sample + start)
+        setting = block.extras["setting"][start // self._cells.samples]
+        first_taps = self._cells.taps if block.extras["ripple"][setting] > _LEAKING_POWER else 1
+        self._channelise(block, starts, weights, out, first_taps)
+        levels = CellLevels(cell_power(out, self._bin_spectra), inputs * 2 * NOISE_COUNTS**2, valid)
+        valid[np.repeat(levels.is_silent, self._bin_spectra, axis=1)] = 0
+        gain = levels.gains()
+        taps = self._cells.taps if levels.ratio().max() > _LEAKING_POWER else first_taps
+        if taps > first_taps or (gain != 1).any():
+            self._channelise(block, starts, weights / np.sqrt(gain)[:, None, None], out, taps)
+            levels = CellLevels(cell_power(out, self._bin_spectra), inputs * 2 * NOISE_COUNTS**2, valid)
+        if taps > 1:
+            self.counters["cells_filtered"] += 1
+            if not valid.all():
+                out *= (valid > 0)[..., None]  # the filter spreads samples into the gaps beside them
+        return levels.ratio(), gain
+
+    def _channelise(
+        self, block: Block, starts: np.ndarray, weights: np.ndarray, out: np.ndarray, taps: int
+    ) -> None:
         """`starts` is (antenna, polarisation or 1). Polarisations that start apart need a pass each."""
         margins, split = block.extras["margins"], self._cells.split
-        channelise(block.data, split, weights, out, starts[:, 0], margins)
+        channelise(block.data, split, weights, out, starts[:, 0], margins, taps)
         if (starts[:, 0] != starts[:, -1]).any():
             second = np.empty(out.shape, np.int8)
-            channelise(block.data, split, weights, second, starts[:, 1], margins)
+            channelise(block.data, split, weights, second, starts[:, 1], margins, taps)
             out.view(np.int16)[..., 1, :] = second.view(np.int16)[..., 1, :]
+        self.operations += (self._sample_operations + taps - 1) * out.size / 2
 
     def _phasors_at(self, sample: int) -> np.ndarray:
         """Undoes the geometric phase, the signal path and the whole-sample shift, and sets the scale."""
@@ -145,37 +166,13 @@ class Channelise(Conditioner):
                 valid[antenna, start : start + cells.samples, :, polarisation] = piece
         return valid
 
-    def _find_bursts(
-        self, data: np.ndarray, powers: np.ndarray, settings: np.ndarray, valid: np.ndarray
-    ) -> np.ndarray:
-        """Which (antenna, spectrum) hold an undispersed burst."""
-        antennas, _, channels, _, _ = data.shape
-        width = channels // bursts.SUBBANDS
-        by_subband = powers[:, :, : width * bursts.SUBBANDS].reshape(
-            len(powers), antennas, bursts.SUBBANDS, -1
-        )
-        expected = (
-            by_subband.sum(axis=-1)[settings].swapaxes(0, 1)[:, :, None]
-            * self._bin_spectra
-            * 2
-            * NOISE_COUNTS**2
-        )
-        shape = antennas, len(settings), self._cells.spectra // self._bin_spectra
-        power = subband_power(data, self._bin_spectra, bursts.SUBBANDS).reshape(*shape, bursts.SUBBANDS)
-        # An empty sub-band says nothing, so it goes along with the rest.
-        overall = power.sum(axis=-1, keepdims=True) / np.maximum(expected.sum(axis=-1, keepdims=True), 1)
-        ratio = np.where(expected > 0, power / np.maximum(expected, 1), overall)
-        usable = valid.reshape(*shape, -1).min(axis=-1) > 0.99
-        masked = self._finder.find(ratio, usable)
-        return np.repeat(masked.reshape(antennas, -1), self._bin_spectra, axis=1)
 
-
-def _pair_weights(powers: np.ndarray, alive: np.ndarray) -> np.ndarray:
-    """(setting, channel) from the noise powers (setting, antenna, channel, polarisation)."""
-    powers = np.where(powers > 0.5, 1, powers)  # the scatter of the levels is no loss of data
-    pairs = (powers.sum(axis=1) ** 2 - (powers**2).sum(axis=1)).mean(axis=-1)
-    antennas = alive.sum(axis=1, keepdims=True)
-    return (pairs / np.maximum(antennas * (antennas - 1), 1)).astype(np.float32)
+def _pair_weights(used: np.ndarray, alive: np.ndarray) -> np.ndarray:
+    """(setting, channel) from the inputs that are used (setting, antenna, channel, polarisation)."""
+    inputs, antennas = used.sum(axis=1), alive.sum(axis=1, keepdims=True)
+    return ((inputs * (inputs - 1)).mean(axis=-1) / np.maximum(antennas * (antennas - 1), 1)).astype(
+        np.float32
+    )
 
 
 def _power_gains(amplitudes: np.ndarray, used: np.ndarray) -> np.ndarray:

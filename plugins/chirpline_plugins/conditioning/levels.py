@@ -1,41 +1,42 @@
-"""From measured noise levels to the weights that equalise the inputs and fade out carriers."""
+"""Compares the power in one cell of channelised voltages with what its noise should give."""
 
 import numpy as np
 
-_BANDPASS_CHANNELS = 16  # the bandpass is the median of this many neighbours; a carrier is narrower
-_MASKED_EXCESS = 16.0
-_DEAD_SHARE = 0.01  # of the median input's power
+_LEAST_STEP = 0.05  # of an antenna's power; a smaller one can wait for the bandpass to follow it
 
 
-def median_of_known(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The median along the last axis, leaving out NaN (zero if all are), and how many values it had."""
-    counts = np.count_nonzero(~np.isnan(values), axis=-1)
-    middle = np.stack([np.maximum(counts - 1, 0) // 2, counts // 2], axis=-1)
-    return np.nan_to_num(np.take_along_axis(np.sort(values, axis=-1), middle, axis=-1).mean(axis=-1)), counts
+class CellLevels:
+    """`powers` come from `cell_power`. `noise` (antenna, channel) is the power of one unmasked spectrum, and
+    `valid` (antenna, spectrum, channel or 1, polarisation or 1) is the mask."""
+
+    def __init__(self, powers: tuple[np.ndarray, ...], noise: np.ndarray, valid: np.ndarray) -> None:
+        self._by_cell, self._by_input, self._by_time = powers
+        self.is_silent = self._by_time == 0
+        """(antenna, bin): recorders write zeros for what they have lost."""
+        spectra = valid.reshape(*self._by_time.shape, -1, valid[0, 0].size).mean(axis=3).sum(axis=2)
+        self._spectra, self._noise = spectra * ~self.is_silent, noise * (self._by_input > 0)
+
+    def ratio(self) -> np.ndarray:
+        """The array's total power (bin, channel) over its noise, or zero where it is masked."""
+        return self._by_cell / np.maximum(self._spectra.T @ self._noise, 1)
+
+    def gains(self) -> np.ndarray:
+        """The factor (antenna) by which most channels and most times are off, or 1.
+
+        No pulse and few transmitters fill both.
+        """
+        gains = np.ones(len(self._noise), np.float32)
+        spectra, noise = self._spectra.sum(axis=1), self._noise.sum(axis=1)
+        overall = self._by_time.sum(axis=1) / np.maximum(spectra * noise, 1)
+        for antenna in np.flatnonzero(
+            (abs(overall - 1) > _LEAST_STEP) & (overall > 0) & (spectra > 0)
+        ).tolist():
+            by_channel = _median_ratio(self._by_input[antenna], self._noise[antenna] * spectra[antenna])
+            by_time = _median_ratio(self._by_time[antenna], self._spectra[antenna] * noise[antenna])
+            if abs((gain := sorted((by_channel, by_time, 1.0))[1]) - 1) > _LEAST_STEP:
+                gains[antenna] = gain
+        return gains
 
 
-def amplitudes(level: np.ndarray, error: np.ndarray, excise: bool) -> np.ndarray:
-    """The weights for levels (antenna, channel, polarisation) that are known to within the share `error`."""
-    bandpass = _bandpass(level)
-    typical = np.median(bandpass, axis=1, keepdims=True)
-    is_alive = typical > _DEAD_SHARE * np.median(typical[typical > 0]) if typical.any() else typical > 0
-    usable = is_alive & (level > 0) & (bandpass > _DEAD_SHARE**2 * typical)
-    bandpass = np.maximum(bandpass, np.float32(1e-6))
-    ratio = level / bandpass
-    # Every wobble of a carrier's weight is a step in the cross products, which looks like a pulse. So the
-    # steadier mean over the inputs decides wherever it can, and the weights fade instead of switching.
-    inputs = np.maximum(usable.sum(axis=(0, 2), keepdims=True, dtype=np.float32), 1)
-    shared = np.minimum(ratio, _MASKED_EXCESS * 2) - 2 * error / np.sqrt(inputs)
-    shared = np.minimum((shared * usable).sum(axis=(0, 2), keepdims=True) / inputs, ratio + 5 * error)
-    excess = np.maximum(np.maximum(shared, ratio - 5 * error), 1)
-    if not excise:
-        return (usable / np.sqrt(bandpass * excess)).astype(np.float32)
-    return ((usable & (excess < _MASKED_EXCESS)) / (np.sqrt(bandpass) * excess)).astype(np.float32)
-
-
-def _bandpass(level: np.ndarray) -> np.ndarray:
-    antennas, channels, polarisations = level.shape
-    width = min(_BANDPASS_CHANNELS, channels)
-    groups = channels // width
-    medians = np.median(level[:, : groups * width].reshape(antennas, groups, width, polarisations), axis=2)
-    return medians[:, np.minimum(np.arange(channels) // width, groups - 1)]
+def _median_ratio(power: np.ndarray, expected: np.ndarray) -> float:
+    return float(np.median(power[expected > 0] / expected[expected > 0]))

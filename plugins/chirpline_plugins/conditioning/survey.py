@@ -1,4 +1,4 @@
-"""Keeps track of each input's noise level across the band, from short snapshots spread over time.
+"""Keeps track of each input's bandpass, from short snapshots spread over time.
 
 This is the only part of equalising that needs a memory. It reads a small share of the data and hands its
 weights on with each block, so that the costly channeliser keeps no state and can have many workers.
@@ -8,7 +8,9 @@ import math
 from collections import deque
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from functools import cache
+from statistics import NormalDist
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,20 +18,31 @@ import chirpline
 from chirpline import Block, Conditioner, VoltageStream, dispersion
 from chirpline.kernels.channelise import channel_power
 from chirpline_plugins.conditioning.cells import Cells
-from chirpline_plugins.conditioning.levels import amplitudes, median_of_known
 
 _SNAPSHOTS = 9
 _SNAPSHOT_SPECTRA = 32
 _APART_SPECTRA = 512, 8192  # a snapshot costs as much as channelising 200 spectra
-_APART_S = 0.02  # within those bounds; a new carrier is masked after five snapshots
+_APART_S = 0.02  # within those bounds
+_SMOOTHED_CHANNELS = 16
+_MOST_RIPPLE = 2.0  # a channel that is always further above its neighbours holds a transmitter
+_DEAD_SHARE = 0.01  # of the median input's power
 _STATUS_POINTS = 128
 
 
-class Survey(Conditioner):
-    """Passes voltages on unchanged, with three extras.
+class _Setting(NamedTuple):
+    amplitude: np.ndarray
+    level: np.ndarray
+    error: float
+    ripple: float
 
-    `amplitude` (setting, antenna, channel, polarisation) brings noise to unit power, and a carrier well below
-    it; `level` is the power that it applies to; `setting` (cell) says which of them each cell uses.
+
+class Survey(Conditioner):
+    """Passes voltages on unchanged, with four extras.
+
+    `amplitude` (setting, antenna, channel, polarisation) brings noise to unit power, or is zero to mask it.
+    `setting` (cell) says which of them each cell uses. `error` (setting) is how well that power is known in
+    one channel of the whole array, as a share, and `ripple` (setting) the most that a channel stands above
+    its neighbours, as a factor.
     """
 
     name = "survey"
@@ -38,7 +51,7 @@ class Survey(Conditioner):
         self._stream = stream
         self._cells = cells = Cells(stream, self.context)
         self._spectra = min(_SNAPSHOT_SPECTRA, cells.spectra)
-        # Far enough apart that a pulse is in one snapshot of a channel at most, and so never in the median.
+        # Far enough apart that a pulse is in one snapshot of a channel at most, and so never in its level.
         search = self.context.search
         channel_hz = stream.band.channel_width_hz / cells.split
         pulse_s = search.max_width_s + dispersion.smear_s(search.dm_max, stream.band.bottom_hz, channel_hz)
@@ -46,7 +59,7 @@ class Survey(Conditioner):
         apart = max(pulse_s * stream.sample_rate_hz, spectra * cells.split)
         self._interval = math.ceil(apart / cells.samples) * cells.samples
         self._snapshots: deque[tuple[int, np.ndarray]] = deque()
-        self._setting: tuple[np.ndarray, np.ndarray] | None = None
+        self._setting: _Setting | None = None
         self._unknown = np.array(False)
         self._waiting: deque[Block] = deque()
         self.granule = cells.samples
@@ -60,8 +73,7 @@ class Survey(Conditioner):
 
     def process(self, block: Block) -> Iterator[Block]:
         self._waiting.append(block)
-        # Weights that settle as the first snapshots come in would move a carrier's products, which looks like
-        # a pulse. So the first few cells are held back, and stand in for the snapshots before the start.
+        # The first few cells are held back, and stand in for the snapshots before the start.
         if self._snapshots or sum(held.samples for held in self._waiting) >= _SNAPSHOTS * self.granule:
             yield from self.flush()
 
@@ -78,7 +90,7 @@ class Survey(Conditioner):
         return range(block.first_sample, block.end_sample, self.granule)
 
     def _with_weights(self, block: Block) -> Block:
-        settings: list[tuple[np.ndarray, np.ndarray]] = []
+        settings: list[_Setting] = []
         used = []
         for start in self._cell_starts(block):
             slot = start // self._interval
@@ -92,14 +104,19 @@ class Survey(Conditioner):
             if not settings or settings[-1] is not self._setting:
                 settings.append(self._setting)
             used.append(len(settings) - 1)
-        amplitude, level = (np.stack(part) for part in zip(*settings, strict=True))
-        extras = {"amplitude": amplitude, "level": level, "setting": np.array(used)}
+        amplitudes, _, errors, ripples = zip(*settings, strict=True)
+        extras = {
+            "amplitude": np.stack(amplitudes),
+            "error": np.array(errors),
+            "ripple": np.array(ripples),
+            "setting": np.array(used),
+        }
         return replace(block, extras={**block.extras, **extras})
 
     def status(self) -> Mapping[str, Any]:
         if self._setting is None:
             return {}
-        amplitude, level = self._setting
+        amplitude, level = self._setting[:2]
         groups = np.array_split(np.arange(level.shape[1]), min(_STATUS_POINTS, level.shape[1]))
         starts, sizes = [group[0] for group in groups], np.array([len(group) for group in groups])
         bandpass = np.add.reduceat(level.mean(axis=2), starts, axis=1) / sizes
@@ -119,7 +136,9 @@ class Survey(Conditioner):
 
     def _valid_share(self, block: Block, start: int) -> np.ndarray:
         valid = block.valid[:, self._span(block, start)] if block.valid.shape[1] > 1 else block.valid
-        share = valid.mean(axis=(1, 4), dtype=np.float32)
+        # Recorders write zeros for what they have lost.
+        is_recorded = block.data[:, self._span(block, start)].any(axis=(1, 4))
+        share = valid.mean(axis=(1, 4), dtype=np.float32) * is_recorded
         return np.repeat(share, self._cells.split, axis=1) if share.shape[1] > 1 else share
 
     def _measure(self, block: Block, start: int) -> np.ndarray:
@@ -133,11 +152,50 @@ class Survey(Conditioner):
         self._snapshots.append((slot, power))
         while self._snapshots[0][0] <= slot - _SNAPSHOTS:
             self._snapshots.popleft()
-        level, counts = median_of_known(np.stack([power for _, power in self._snapshots], axis=-1))
-        level /= np.where(counts > 2, np.float32(1 - 1 / (9 * self._spectra)) ** 3, 1)  # median to mean
+        level, counts = self._quiet_level()
         self._unknown = counts == 0
-        error = 1.25 / np.sqrt(np.maximum(counts, 1, dtype=np.float32) * self._spectra)
-        self._setting = amplitudes(level, error, self.context.conditioning.excise), level
+        spectra = self._spectra * counts.sum(axis=(0, 2)).max()
+        amplitude, ripple = _amplitudes(level, self.context.conditioning.excise)
+        self._setting = _Setting(amplitude, level, 1.3 / math.sqrt(max(spectra, 1)), ripple)
+
+    def _quiet_level(self) -> tuple[np.ndarray, np.ndarray]:
+        """The noise power, and how many snapshots had a say in it.
+
+        It comes from the lowest third of them, so a transmitter may be on for two thirds of the time.
+        """
+        powers = np.sort(np.stack([power for _, power in self._snapshots], axis=-1), axis=-1)
+        counts = np.count_nonzero(~np.isnan(powers), axis=-1)
+        ranks = np.maximum(counts - 1, 0) // 3
+        level = np.nan_to_num(np.take_along_axis(powers, ranks[..., None], axis=-1)[..., 0])
+        expected = _expected_at_rank(self._spectra)
+        return level / expected[counts], counts
+
+
+@cache
+def _expected_at_rank(spectra: int) -> np.ndarray:
+    """For each number of snapshots of unit noise, the mean of the one that `_quiet_level` picks."""
+    shares = [
+        ((count - 1) // 3 + 0.625) / (count + 0.25) for count in range(1, _SNAPSHOTS + 1)
+    ]  # Blom's rule
+    sigmas = np.array([0, *map(NormalDist().inv_cdf, shares)], np.float32)
+    return (1 - 1 / (18 * spectra) + sigmas / math.sqrt(9 * spectra)) ** 3
+
+
+def _amplitudes(level: np.ndarray, excise: bool) -> tuple[np.ndarray, float]:
+    """Each input's bandpass is smooth, but for a ripple that all share and that is therefore well measured."""
+    antennas, channels, polarisations = level.shape
+    width = min(_SMOOTHED_CHANNELS, channels)
+    groups = channels // width
+    medians = np.median(level[:, : groups * width].reshape(antennas, groups, width, polarisations), axis=2)
+    smooth = medians[:, np.minimum(np.arange(channels) // width, groups - 1)]
+    typical = np.median(medians, axis=1, keepdims=True)
+    is_alive = typical > _DEAD_SHARE * np.median(typical[typical > 0]) if typical.any() else typical > 0
+    usable = is_alive & (level > 0) & (smooth > _DEAD_SHARE**2 * typical)
+    ratios = level / np.maximum(smooth, np.float32(1e-6)) * usable
+    ripple = ratios.sum(axis=(0, 2), keepdims=True) / np.maximum(usable.sum(axis=(0, 2), keepdims=True), 1)
+    if excise:
+        usable &= ripple < _MOST_RIPPLE
+    return (usable / np.sqrt(np.maximum(smooth * ripple, 1e-6))).astype(np.float32), float(ripple.max())
 
 
 @chirpline.hookimpl

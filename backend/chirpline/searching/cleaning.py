@@ -1,0 +1,172 @@
+"""Flags interference in a window of dumps, and weights its elements by their own noise."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+
+from chirpline import flagging
+from chirpline.kernels import levels
+from chirpline.searching.history import Window
+from chirpline.searching.views import BaselineView, View
+
+_SUBBANDS = 16
+_COMMON_EXCESS = 1.5  # of the band's sum over its noise, from which what all channels share is taken out
+_FEWEST_SUMS = 24
+_FAINTEST_TRACE = 1e-6
+
+
+class Cleaning:
+    """The flags of one window, all (channel, time). Its data keeps what is flagged, for pulses to get back.
+
+    `traces` is the factor that leaves a faint copy of each flagged cell, and 1 elsewhere. `sigmas` is how far
+    each cell stands out, and `power` its summed squares.
+    """
+
+    def __init__(self, window: Window, view: View) -> None:
+        self.window, self.view = window, view
+        self.is_detected = window.data.shape[0] * window.data.shape[2] == 1
+        """Whether the data is one beam's power, and so is itself what the flagger looks at."""
+        self.flags = np.zeros(window.valid.shape, bool)
+        self.lost = self.flags.copy()
+        """What stays unsearched: the flags, less those that pulses got back, and the peaks that were rejected."""
+        self.traces = np.ones(window.valid.shape, np.float32)
+        self.sigmas = self.power = np.zeros(window.valid.shape, np.float32)
+        self._common: np.ndarray | None = None
+        self._noise, self._freedom = np.float32(1), 1.0
+
+    def flag(self, threshold_snr: float, least_dwells: np.ndarray, widest: int) -> None:
+        """`least_dwells` is the least time that a searched pulse spends in each channel."""
+        window = self.window
+        if self.is_detected:
+            spectra = window.data[0, :, 0]
+            if len(spectra) >= _SUBBANDS and _is_restless(
+                spectra.sum(axis=0), window.valid.sum(axis=0), widest
+            ):
+                self._common = _common_level(spectra, window.valid)
+                spectra -= window.valid * self._common
+            self.sigmas = spectra.copy()
+        else:
+            self.power, band_sums = levels.power_and_band_sums(window.data)
+            self._measure_noise()
+            self.sigmas = self.power_sigmas(self.power, window.valid)
+        self.flags = flagging.flag(self.sigmas, either_sign=self.is_detected)
+        self.flags &= window.valid > 0
+        self.lost = self.flags.copy()
+        if self.flags.any():
+            self._leave_traces(threshold_snr, least_dwells)
+        if isinstance(self.view, BaselineView):
+            channels, times = np.nonzero(self.flags)
+            np.subtract.at(band_sums.transpose(2, 0, 1), times, window.data[:, channels, :, times])
+            weight_baselines(window, self.view, band_sums, widest)
+
+    @property
+    def has_common_level(self) -> bool:
+        return self._common is not None
+
+    def power_sigmas(self, power: np.ndarray, valid: np.ndarray) -> np.ndarray:
+        ratio = np.maximum(power, 0) / (self._noise * np.maximum(valid, np.float32(1e-9)))
+        return flagging.power_sigmas(ratio, self._freedom * valid) * (valid > 0)
+
+    @contextmanager
+    def faint(self) -> Iterator[Window]:
+        """The window to trigger on, in which only a trace is left of what is flagged."""
+        window, (channels, times) = self.window, np.nonzero(self.flags)
+        traces = self.traces[channels, times]
+        # One share for each channel keeps the noise of every trial the same, which the tree is quicker with.
+        flagged = np.bincount(channels, minlength=len(self.flags)) / np.maximum(
+            np.count_nonzero(window.valid, axis=1), 1
+        )
+        levels.scale_cells(window.data, channels, times, traces)
+        yield replace(
+            window,
+            valid=window.valid * (1 - flagged).astype(np.float32)[:, None] if len(times) else window.valid,
+        )
+        levels.scale_cells(window.data, channels, times, 1 / traces)
+
+    def level_without(self, starts: np.ndarray, ends: np.ndarray) -> None:
+        """Measure what all channels share again, without the dumps of each from its start to its end."""
+        if self._common is None:
+            return
+        span = slice(max(int(starts.min()) - 8, 0), max(int(ends.max()) + 8, 1))
+        spectra, valid = self.window.data[0, :, 0, span], self.window.valid[:, span]
+        times = np.arange(self.window.samples)[span]
+        is_off = (times + 1 <= starts[:, None]) | (times >= ends[:, None])
+        level = _common_level((spectra + valid * self._common[span]) * is_off, valid * is_off)
+        spectra += valid * (self._common[span] - level)
+        self._common[span] = level
+
+    def _measure_noise(self) -> None:
+        """The power of a cell of noise, and in how many independent samples, from the typical channel."""
+        step = max(1, len(self.power) // 32)
+        power, valid = self.power[::step], self.window.valid[::step]
+        is_full = (valid > 0.5 * valid.max()) & (power > 0)
+        if is_full.any():
+            low, middle = np.quantile(np.cbrt(power[is_full] / valid[is_full]), (0.16, 0.5))
+            variance = min(max((1 - low / middle) ** 2, 1e-6), 0.2)
+            self._freedom = 1 / (9 * variance * float(valid[is_full].mean()))
+            self._noise = np.float32((middle / (1 - variance)) ** 3)
+
+    def _leave_traces(self, threshold_snr: float, least_dwells: np.ndarray) -> None:
+        """Each run of flags keeps the same S/N, however strong or long it was. So a pulse, which is in many
+        channels in turn, still adds up to a trigger, and a transmitter does not."""
+        rows = np.flatnonzero(self.flags.any(axis=1))
+        if self.is_detected:
+            energy = self.sigmas[rows] ** 2 - 1
+        else:
+            energy = (self.power[rows] - self._noise * self.window.valid[rows]) / self.view.source_power(
+                np.zeros(2)
+            )
+        allowed = (flagging.TRACE_THRESHOLDS * threshold_snr) ** 2 / len(self.flags)
+        traces = np.sqrt(allowed / np.maximum(flagging.run_totals(self.flags[rows], energy), allowed))
+        if least_dwells.any():
+            traces *= flagging.sweep_shares(self.flags, least_dwells)[rows]
+        self.traces[rows] = np.where(self.flags[rows], np.maximum(traces, _FAINTEST_TRACE), 1)
+
+
+def weight_baselines(window: Window, view: BaselineView, band_sums: np.ndarray, widest: int) -> None:
+    """Weight each baseline by its own scatter in `band_sums` (baseline, part, time), over a pulse's times.
+
+    Receivers that share noise make a few baselines restless. A pulse raises all of them alike.
+    """
+    view.element_weights, variances = 1.0, window.valid.sum(axis=0)
+    excess = np.ones(len(band_sums))
+    for level in range(0, widest.bit_length(), 2):
+        sums, expected = _blocks(band_sums, 1 << level), _blocks(variances, 1 << level)
+        if (count := np.count_nonzero(expected)) >= _FEWEST_SUMS / 3:
+            scatter = (sums**2).mean(axis=1).sum(axis=1) / expected.sum()
+            usual = max(float(np.median(scatter[scatter > 0])) if scatter.any() else 1.0, 1e-9)
+            ratios = scatter / usual
+            excess = np.maximum(excess, np.where(ratios > 1 + 4 / count**0.5, ratios, 1))
+    if (excess > 1).any():
+        view.element_weights = weights = (1 / excess / np.sqrt(np.mean(1 / excess))).astype(np.float32)
+        for data in (window.data, *([window.flagged.data] if window.flagged else [])):
+            data *= weights[:, None, None, None]
+        window.steady *= weights[:, None, None]
+
+
+def _common_level(spectra: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """What all channels share at each time, such as drifts of gain and mains hum: the median of sub-bands."""
+    starts = np.linspace(0, len(spectra), _SUBBANDS, endpoint=False).astype(int)
+    sums, variances = np.add.reduceat(spectra, starts), np.add.reduceat(valid, starts)
+    is_seen = variances > 0.3 * variances.max(axis=1, keepdims=True)
+    level = levels.median_of_present((sums / np.maximum(variances, 1e-9))[:, None], is_seen)[0]
+    known = np.flatnonzero(is_seen.sum(axis=0) >= _SUBBANDS / 4)
+    return (
+        np.interp(np.arange(len(level)), known, level[known]).astype(np.float32) if known.size else 0 * level
+    )
+
+
+def _is_restless(series: np.ndarray, variance: np.ndarray, widest: int) -> bool:
+    """Whether most boxcars of some width are too large. A pulse or a burst raises only a few."""
+    for level in range(widest.bit_length()):
+        sums, variances = _blocks(series, 1 << level), _blocks(variance, 1 << level)
+        snr = sums[variances > 0] / np.sqrt(variances[variances > 0])
+        if len(snr) >= _FEWEST_SUMS and np.median(abs(snr)) / 0.6745 > _COMMON_EXCESS + 4 / len(snr) ** 0.5:
+            return True
+    return False
+
+
+def _blocks(values: np.ndarray, length: int) -> np.ndarray:
+    return np.add.reduceat(values, np.arange(0, values.shape[-1], length), axis=-1)
