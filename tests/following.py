@@ -26,7 +26,7 @@ class Following:
         self.deployment = chirpline.load_deployment(tables)
         source = self.deployment.open_source()
         self.stream = source.describe()
-        self.truth = truth(self.deployment)
+        self.truth = [replace(pulse, resolution_s=None) for pulse in truth(self.deployment)]
         self.data = source.read(0, self.stream.samples).data.copy()
         self.valid = np.ones((*self.data.shape[:2], 1, 1, 1), bool)
         context = Context(
@@ -55,6 +55,20 @@ class Following:
             dm=pulse.dm * (1 - sign * pulse.width_s / sweep_s),
             width_s=pulse.width_s * 1.6**sign,
             offset=(pulse.offset[0] + 0.2 * self.beam, pulse.offset[1] - 0.2 * sign * self.beam),
+        )
+
+    def as_part_of_the_band(self, pulse, centre_mhz, fwhm_mhz, sign=1):
+        """Off by a width across the burst's own band, and so by several at the top of the whole."""
+        edges_mhz = centre_mhz + fwhm_mhz * np.array([-0.6, 0.6])
+        bottom_s, top_s = dispersion.delay_s(1.0, edges_mhz * 1e6, self.stream.top_hz)
+        dm_step = -sign * pulse.width_s / (bottom_s - top_s)
+        found = self.as_tree(pulse, sign)
+        return replace(
+            found,
+            time_s=found.time_s - dm_step * top_s,
+            dm=pulse.dm + dm_step,
+            low_mhz=edges_mhz[0],
+            high_mhz=edges_mhz[1],
         )
 
     def as_whole_band(self, pulse, sign=1):

@@ -14,18 +14,17 @@ from chirpline_plugins.refine.geometry import Geometry
 from chirpline_plugins.refine.pulse import Fit, Region, Track
 from chirpline_plugins.refine.spectrum import Spectrum, form_beams
 from chirpline_plugins.refine.subbands import Subbands, Window
-from chirpline_plugins.refine.voltages import BURST_SAMPLES, Voltages
+from chirpline_plugins.refine.voltages import Voltages
 
 _BINS_A_WIDTH = 6
-_BASELINE_WIDTHS = 12  # on each side of the pulse
+_BASELINE_WIDTHS, _POSITION_WIDTHS = 12, 8  # on each side of the pulse
 _SEARCH_BINS = 128  # on each side of the candidate
 _LEAST_BIN_SAMPLES = 4  # over the band; any finer, and a fit would follow the pulse's own noise
 _MOST_ZOOMS = 5
 _MOST_SIDE_BEAMS = 12
 _BEAM_SPACING = 0.9  # in radians of rms phase
 _WORTH_FITTING_SNR = 4.5
-_DISPERSED_WIDTHS = 2.5  # a pulse with a shorter sweep looks like a burst
-_POWER_MARGIN = 4.0
+_BAND_FWHMS = 1.2  # the part of a Gaussian spectrum in which a search finds the highest S/N
 
 
 class FollowUp:
@@ -38,9 +37,10 @@ class FollowUp:
         self._geometry = Geometry(stream, context, candidate.time_s)
         self.offset = np.array(candidate.offset or (0.0, 0.0))
         self.operations = 0.0
-        self._reach_s = region.time_reach_s + dispersion.sweep_s(region.dm_reach, stream)
-        pad_s = self._reach_s + _BASELINE_WIDTHS * region.widest_s
-        span_s = region.time_s - pad_s, region.time_s + dispersion.sweep_s(region.dm, stream) + pad_s
+        track, (top_s, bottom_s) = region.track, region.delays_s_per_dm
+        self._reach_s = region.time_reach_s + region.dm_reach * (bottom_s - top_s)
+        pad_s = self._reach_s + _BASELINE_WIDTHS * track.width_s
+        span_s = track.time_s - pad_s, track.time_s + dispersion.sweep_s(track.dm, stream) + pad_s
         self.voltages = Voltages(stream, context.read_voltages, span_s, context.conditioning.excise)
 
     def measure(self) -> None:
@@ -56,8 +56,11 @@ class FollowUp:
     def strayed(self) -> bool:
         """Whether the fit has left the method's error region, and so describes something else."""
         track, region = self.fit.track, self._region
-        return abs(track.time_s - region.time_s) > 2 * region.time_reach_s + track.width_s / 2 or (
-            dispersion.sweep_s(abs(track.dm - region.dm) - 2 * region.dm_reach, self.stream) > track.width_s
+        dm_step, (top_s, bottom_s) = track.dm - region.track.dm, region.delays_s_per_dm
+        return (
+            abs(track.time_s + dm_step * top_s - region.track.time_s)
+            > 2 * region.time_reach_s + track.width_s / 2
+            or (abs(dm_step) - 2 * region.dm_reach) * (bottom_s - top_s) > track.width_s
         )
 
     def values(self) -> dict[str, float]:
@@ -89,8 +92,9 @@ class FollowUp:
             for values in (fit.excess * fit.weights, fit.weights)
         )
         span_s = track.time_s - (reach + 0.5) * bin_s, track.time_s + (reach + 0.5) * bin_s
+        gains = track.gains(fit.spectrum)[(2 * np.arange(rows) + 1) * count // (2 * rows), 0]
         return {
-            "profile": Cutout(_snr(sums.sum(axis=0), totals.sum(axis=0)), span_s),
+            "profile": Cutout(_snr(gains @ sums, gains**2 @ totals), span_s),
             "spectrum": Cutout(_snr(sums, totals), span_s, (band.bottom_hz / 1e6, band.top_hz / 1e6)),
         }
 
@@ -105,10 +109,9 @@ class FollowUp:
 
     def _locate(self) -> Fit:
         region, width_s = self._region, self._candidate.width_s
-        self._expect(region.dm, region.widest_s)
-        half_s = max(self._reach_s + 3 * region.widest_s, 8 * (width_s or 0))
+        half_s = self._reach_s + 3 * region.track.width_s
         bin_s = (width_s or 2 * self._context.search.min_width_s) / _BINS_A_WIDTH
-        window = self._window(region.time_s, region.dm, half_s, max(bin_s, half_s / _SEARCH_BINS))
+        window = self._window(region.track.time_s, region.track.dm, half_s, max(bin_s, half_s / _SEARCH_BINS))
         offsets = self._trial_offsets()
         spectra = self.beams(window, offsets)
         tracks = [pulse.search(spectrum, region) for spectrum in spectra]
@@ -118,7 +121,7 @@ class FollowUp:
 
     def _trial_offsets(self) -> np.ndarray:
         """A track that is off in time is off in frequency, which moves the source along its radius."""
-        band, sweep_s = self.stream.band, dispersion.sweep_s(self._region.dm, self.stream)
+        band, sweep_s = self.stream.band, dispersion.sweep_s(self._region.track.dm, self.stream)
         stretch = (
             0.7 * band.width_hz / band.centre_hz * min(self._region.time_reach_s / max(sweep_s, 1e-12), 0.3)
         )
@@ -140,10 +143,10 @@ class FollowUp:
 
     def _fit_again(self) -> None:
         track = self.fit.track
-        self.fit = pulse.fit(self.beams(self._around(track))[0], track)
+        self.fit = pulse.fit(self.beams(self._around(track, _BASELINE_WIDTHS))[0], track, try_tail=True)
 
     def _fit_position(self) -> None:
-        window = self._around(self.fit.track)
+        window = self._around(self.fit.track, _POSITION_WIDTHS)
         subbands = Subbands(self.voltages, self._geometry, self.offset, window)
         products = position.cross_products(subbands, window, self.fit, self.stream.array.antennas)
         self.offset = position.fit_offset(
@@ -151,44 +154,41 @@ class FollowUp:
         )
         self.operations += subbands.operations
 
-    def _around(self, track: Track) -> Window:
-        self._expect(track.dm, track.width_s)
+    def _around(self, track: Track, widths: int) -> Window:
         # A fit that runs away must not take the span that is read along with it.
-        width_s = min(track.width_s, 4 * self._region.widest_s)
-        return self._window(track.time_s, track.dm, _BASELINE_WIDTHS * width_s, width_s / _BINS_A_WIDTH)
+        width_s = min(track.width_s, 4 * self._region.track.width_s)
+        return self._window(track.time_s, track.dm, widths * width_s, width_s / _BINS_A_WIDTH)
 
     def _window(self, time_s: float, dm: float, half_s: float, bin_s: float) -> Window:
         bin_s = max(bin_s, _LEAST_BIN_SAMPLES / self.stream.band.width_hz)
         half_s = max(half_s, 2 * _BASELINE_WIDTHS * max(bin_s, 1 / self.stream.sample_rate_hz))
         return Window(time_s - half_s, time_s + half_s, bin_s, dm)
 
-    def _expect(self, dm: float, width_s: float) -> None:
-        """Have bursts blanked, but none that could be this pulse."""
-        if self._context.conditioning.excise:
-            is_dispersed = dispersion.sweep_s(dm, self.stream) > _DISPERSED_WIDTHS * width_s
-            self.voltages.spared_power = 0.0 if is_dispersed else self._most_power()
-
-    def _most_power(self) -> float:
-        """The most that a pulse of the candidate's S/N can add to an antenna's noise power, as a share."""
-        rate_hz = self.stream.band.width_hz * self.stream.polarisations
-        sweep_s, width_s = dispersion.sweep_s(self._region.dm, self.stream), self._region.widest_s
-        energy = self._candidate.snr * math.sqrt(rate_hz * (sweep_s + width_s)) / self.voltages.live.sum()
-        return _POWER_MARGIN * energy / max(rate_hz * (sweep_s - width_s) / 2, BURST_SAMPLES / 2)
-
 
 def _error_region(candidate: Candidate, stream: VoltageStream, context: Context) -> Region:
     """About the method's resolution, but never more than a whole-band method can be off by.
 
     That is a quarter of the true sweep and 30% of the true DM, both of which may exceed the reported ones.
+    Times and sweeps are those within the candidate's own band.
     """
-    sweep_s = dispersion.sweep_s(candidate.dm, stream)
+    band = stream.band
+    low_hz = band.bottom_hz if candidate.low_mhz is None else candidate.low_mhz * 1e6
+    high_hz = band.top_hz if candidate.high_mhz is None else candidate.high_mhz * 1e6
+    top_s, bottom_s = dispersion.delay_s(1.0, np.array([high_hz, low_hz]), stream.top_hz).tolist()
+    share, middle = (
+        (high_hz - low_hz) / band.width_hz,
+        (high_hz + low_hz - 2 * band.centre_hz) / band.width_hz,
+    )
+    curvature = 0.0 if share > 0.99 else -math.log(2) * (_BAND_FWHMS / share) ** 2
+    sweep_s = candidate.dm * (bottom_s - top_s)
     width_s = max(candidate.width_s or context.search.max_width_s, 2 / stream.sample_rate_hz)
     blur_s = max(candidate.resolution_s or candidate.width_s or sweep_s, context.search.min_width_s)
     time_reach_s = min(1.5 * blur_s, max(0.37 * sweep_s, 1.5 * width_s))
     sweep_reach_s = min(2.5 * blur_s, max(0.45 * sweep_s, 2.5 * width_s))
-    return Region(
-        candidate.time_s, candidate.dm, time_reach_s, sweep_reach_s / dispersion.sweep_s(1.0, stream), width_s
+    track = Track(
+        candidate.snr, candidate.time_s, candidate.dm, width_s, (-2 * curvature * middle, curvature)
     )
+    return Region(track, time_reach_s, sweep_reach_s / (bottom_s - top_s), (top_s, bottom_s))
 
 
 def _snr(sums: np.ndarray, totals: np.ndarray) -> np.ndarray:

@@ -15,22 +15,23 @@ _GRID = np.stack(np.meshgrid(*2 * [np.linspace(-_REACH, _REACH, 9)]), axis=-1).r
 
 def cross_products(subbands: Subbands, window: Window, pulse: Fit, antennas: int) -> np.ndarray:
     """(row, antenna, antenna), weighted by the pulse's shape, less what is also there off the pulse."""
-    samples, track = subbands.bins * subbands.bin_samples, pulse.track
-    lags_s = window.start_s + (np.arange(samples) + 0.5) * subbands.sample_s - track.time_s
-    bin_s = pulse.spectrum.bin_s
-    is_on = abs(lags_s) < ON_WIDTHS * track.width_s
-    is_off = ~is_on & ~np.isin(np.rint(lags_s / bin_s), np.rint(pulse.neighbours_s / bin_s))
-    # The zero at each end stands for all that lies outside the window.
-    gates = np.pad([gaussian(lags_s, track.width_s) * is_on, is_off], ((0, 0), (1, 1))).astype(np.float32)
+    track, spectrum = pulse.track, pulse.spectrum
+    # The fit's cells say what is flagged and what is quiet. The zero at each end stands for all beyond them.
+    trust = pulse.weights / np.maximum(spectrum.weights, 1e-9)
+    cells = np.pad([trust * track.gains(spectrum), trust * pulse.quiet], ((0, 0), (0, 0), (1, 1)))
+    rows = abs(subbands.frequencies_hz[:, None] - spectrum.frequencies_hz).argmin(axis=1)[:, None]
+    first_lags_s = spectrum.lags_s(track.time_s, track.dm)[:, 0]
     sums = np.zeros((2, len(subbands.row_hz), antennas, antennas), np.complex64)
     exposures = np.zeros(sums.shape[:2])
     for piece in subbands.pieces():
-        series = subbands.series(piece.spectra)
-        weights = gates[:, np.clip(piece.samples + 1, 0, samples + 1)]
-        for gate, index in zip(*np.nonzero(weights.any(axis=2)), strict=True):
-            row, weight = subbands.row[piece.subbands[index]], weights[gate, index]
+        lags_s = window.start_s + (piece.samples + 0.5) * subbands.sample_s - track.time_s
+        bins = np.rint((lags_s - first_lags_s[rows[piece.subbands]]) / spectrum.bin_s).astype(int)
+        gates = cells[:, rows[piece.subbands], np.clip(bins + 1, 0, cells.shape[2] - 1)].astype(np.float32)
+        gates[0] *= gaussian(lags_s, track.width_s) * (abs(lags_s) < ON_WIDTHS * track.width_s)
+        for gate, index in zip(*np.nonzero(gates.any(axis=2)), strict=True):
+            row, weight = subbands.row[piece.subbands[index]], gates[gate, index]
             used = slice(*np.flatnonzero(weight)[[0, -1]] + [0, 1])
-            gated = (series[index, ..., used] * np.sqrt(weight[used])).reshape(antennas, -1)
+            gated = (piece.series[index, ..., used] * np.sqrt(weight[used])).reshape(antennas, -1)
             sums[gate, row] += gated @ gated.conj().T
             exposures[gate, row] += weight @ piece.share[index] ** 2
             subbands.operations += gated.size * antennas
@@ -73,4 +74,7 @@ def covariance(geometry: Geometry, offset: np.ndarray, live: np.ndarray, pulse: 
     """Of the fitted offset. A direction that the array does not resolve is bounded by the field."""
     # The phases' noise is the receivers' beating against the whole beam, the pulse included.
     variance = (1 + math.sqrt(2 / 3) * pulse.peak) / (2 * pulse.track.snr**2)
+    # The curvature is the whole band's, and the beam narrows with frequency.
+    squares_hz = pulse.spectrum.frequencies_hz**2
+    variance *= squares_hz.mean() / pulse.track.mean(pulse.spectrum, squares_hz)
     return np.linalg.inv(geometry.curvature(offset, live) / variance + np.eye(2) / geometry.field_radius**2)

@@ -1,10 +1,11 @@
-"""The detected power of tied-array beams against frequency and time."""
+"""The detected power of tied-array beams against frequency and time, with interference flagged."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from chirpline import dispersion
+from chirpline_plugins.refine.interference import flag_outside_beam, row_quantile
 from chirpline_plugins.refine.subbands import Subbands, Window
 from chirpline_plugins.refine.voltages import UnmeasurableError
 
@@ -27,6 +28,7 @@ class Spectrum:
     dm: float
     """What has been taken out."""
     delays_s_per_dm: np.ndarray
+    frequencies_hz: np.ndarray
 
     @property
     def times_s(self) -> np.ndarray:
@@ -45,8 +47,7 @@ class Spectrum:
         weights = self.weights * usable
         ratio = self.power / np.maximum(self.exposure, 1e-9)
         if quiet is None:
-            ordered = np.sort(np.where(usable, ratio, np.inf), axis=1)
-            middle = np.nan_to_num(np.take_along_axis(ordered, usable.sum(axis=1)[:, None] // 2, 1), posinf=0)
+            middle = row_quantile(ratio, usable, 0.5)
             quiet = abs(ratio - middle) * np.sqrt(weights) < _CLIP_SIGMAS * middle
         quiet = quiet & usable
         noise = row_mean(ratio, self.exposure * quiet)
@@ -62,26 +63,35 @@ def row_mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def form_beams(subbands: Subbands, window: Window, steering: np.ndarray, top_hz: float) -> list[Spectrum]:
-    """One spectrum for each beam of `steering` (sub-band, beam, antenna)."""
+    """One spectrum for each beam of `steering` (sub-band, beam, antenna). Flagged cells have no exposure."""
     shape, steering = (len(subbands.row_hz), subbands.bins), steering.astype(np.complex64)
-    sums = np.zeros((2 + steering.shape[1], shape[0] * shape[1]))
+    sums = np.zeros((3 + steering.shape[1], shape[0] * shape[1]))
     for piece in subbands.pieces():
-        beams = subbands.series(steering[piece.subbands] @ piece.spectra)
-        subbands.operations += piece.spectra.size * steering.shape[1]
-        power = (beams.real**2 + beams.imag**2).sum(axis=2).swapaxes(0, 1)
-        exposure = piece.share * (subbands.noise[piece.subbands, None] * beams.shape[2])
+        beams = steering[piece.subbands, None] @ piece.series.swapaxes(1, 2)
+        subbands.operations += piece.series.size * (steering.shape[1] + 1)
+        power = (beams.real**2 + beams.imag**2).sum(axis=1).swapaxes(0, 1)
+        parts = piece.series.view(np.float32)
+        squares = np.einsum("sapt,sapt->st", parts, parts)
+        exposure = piece.share * (subbands.noise[piece.subbands, None] * beams.shape[1])
         bins = piece.samples // subbands.bin_samples
         inside = (bins >= 0) & (bins < subbands.bins)
         cells = np.where(inside, subbands.row[piece.subbands, None] * subbands.bins + bins, -1).ravel()
         runs = np.flatnonzero(np.diff(cells, prepend=-2))
         kept = cells[runs] >= 0
-        for total, values in zip(sums, (exposure, exposure * piece.share, *power), strict=True):
+        terms = exposure, exposure * piece.share, squares[:, ::2] + squares[:, 1::2], *power
+        for total, values in zip(sums, terms, strict=True):
             np.add.at(total, cells[runs[kept]], np.add.reduceat(values.ravel(), runs, dtype=np.float64)[kept])
-    exposure, weights, *powers = sums.reshape(-1, *shape)
+    exposure, weights, incoherent, *powers = sums.reshape(-1, *shape)
     if not exposure.any():
         raise UnmeasurableError("its voltages are gone or masked")
     delays_s = subbands.row_mean(dispersion.delay_s(1.0, subbands.frequencies_hz, top_hz))
-    bin_s = subbands.bin_samples * subbands.sample_s
-    return [
-        Spectrum(power, exposure, weights, window.start_s, bin_s, window.dm, delays_s) for power in powers
-    ]
+    bin_s, antennas = subbands.bin_samples * subbands.sample_s, subbands.voltages.live.sum()
+    track_bins = np.rint(delays_s * (0 if window.aligned else window.dm) / bin_s).astype(int)
+    spectra = []
+    for power in powers:
+        clear = np.ones(shape, bool)
+        if subbands.voltages.excise and antennas > 1:
+            clear = ~flag_outside_beam(power / antennas, incoherent, exposure, antennas, track_bins)
+        arrays = power * clear, exposure * clear, weights * clear
+        spectra.append(Spectrum(*arrays, window.start_s, bin_s, window.dm, delays_s, subbands.row_hz))
+    return spectra

@@ -39,8 +39,8 @@ class Piece:
     """The sub-bands that are in the window during one transform."""
 
     subbands: np.ndarray
-    spectra: np.ndarray
-    """(sub-band, antenna, polarisation x frequency): weighted, phased and dedispersed."""
+    series: np.ndarray
+    """(sub-band, antenna, polarisation, time): weighted, phased and dedispersed."""
     samples: np.ndarray
     """(sub-band, time): each sample's place in the window. Some lie outside it."""
     share: np.ndarray
@@ -51,7 +51,7 @@ class Subbands:
     """Cuts a window out of the voltages, phased to one direction."""
 
     def __init__(self, voltages: Voltages, geometry: Geometry, offset: np.ndarray, window: Window) -> None:
-        self._voltages, self._geometry, self._offset, self._dm = voltages, geometry, offset, window.dm
+        self.voltages, self._geometry, self._offset, self._dm = voltages, geometry, offset, window.dm
         self._stream = stream = voltages.stream
         self._split, self._margin, self._length = self._layout(window)
         self.sample_s = self._split / stream.sample_rate_hz
@@ -95,15 +95,13 @@ class Subbands:
             subbands = np.flatnonzero((first + step > self._shifts) & (first < self._shifts + samples))
             if not len(subbands):
                 continue
-            voltages, share = self._voltages.read((first - margin) * split, self._length)
+            voltages, share = self.voltages.read((first - margin) * split, self._length)
             if share.any():
                 spectra = self._spectra(voltages, subbands, self._stream.time_s((first + step / 2) * split))
                 places = first + np.arange(step) - self._shifts[subbands, None]
-                yield Piece(subbands, spectra, places, self._smeared(share, subbands))
+                yield Piece(subbands, self._series(spectra), places, self._smeared(share, subbands))
 
-    def series(self, spectra: np.ndarray) -> np.ndarray:
-        """(sub-band, input, polarisation, time) from a piece's spectra, or sums of them over antennas."""
-        spectra = spectra.reshape(*spectra.shape[:2], self._stream.polarisations, -1)
+    def _series(self, spectra: np.ndarray) -> np.ndarray:
         self.operations += spectra.size * math.log2(spectra.shape[-1]) / 2
         margin = self._margin // self._split
         return scipy.fft.ifft(spectra, norm="ortho", overwrite_x=True)[..., margin:-margin]
@@ -120,7 +118,7 @@ class Subbands:
 
         def margin(split: int) -> int:
             smear_s = abs(dispersion.smear_s(window.dm, band.bottom_hz, band.channel_width_hz / split))
-            samples = (smear_s / 2 + paths_s) * stream.sample_rate_hz + 2 * self._voltages.split
+            samples = (smear_s / 2 + paths_s) * stream.sample_rate_hz + 2 * self.voltages.split
             return (math.ceil(samples / split) + _GUARD_SAMPLES) * split
 
         # Narrower sub-bands than these would ring for long enough to widen the pulse measurably.
@@ -155,7 +153,7 @@ class Subbands:
 
     def _make_weights(self) -> tuple[np.ndarray, np.ndarray]:
         """Weights (sub-band, antenna, polarisation, fine) that equalise and calibrate; their frequencies."""
-        voltages, split = self._voltages, max(self._split, self._voltages.split)
+        voltages, split = self.voltages, max(self._split, self.voltages.split)
         fine_hz = voltages.frequencies_hz(split)
         response = self._stream.array.calibration.response(fine_hz)
         amplitudes = np.repeat(voltages.amplitudes, split // voltages.split, axis=1)
@@ -186,7 +184,7 @@ class Subbands:
         chosen *= _phasors((self._stream.array.calibration.delays_s - leads_s)[..., None, None] * away_hz)
         chosen *= self._chirp[subbands].reshape(-1, 1, 1, fine, points)
         self.operations += 3 * chosen.size
-        return chosen.reshape(len(subbands), antennas, -1)
+        return chosen.reshape(len(subbands), antennas, polarisations, -1)
 
     def _smeared(self, share: np.ndarray, subbands: np.ndarray) -> np.ndarray:
         """The valid share of the input that dedispersion gathers into each sample."""

@@ -1,4 +1,4 @@
-"""The raw voltages around one candidate, with their noise levels known and their bursts blanked."""
+"""The raw voltages around one candidate, with their noise levels known."""
 
 import math
 from collections.abc import Callable
@@ -13,8 +13,6 @@ _FINE_CHANNELS = 512
 _SEGMENTS, _SEGMENT_SPECTRA = 16, 32
 _SMOOTHED_CHANNELS = 31
 _SIGMAS = 5.0
-BURST_SAMPLES, _BURST_BANDS = 2048, 8
-_LEAST_BURST = 0.1  # of the noise power: a weaker one, spread along the track, does no harm
 
 
 class UnmeasurableError(Exception):
@@ -36,26 +34,24 @@ class Voltages:
         span_s: tuple[float, float],
         excise: bool,
     ) -> None:
-        self.stream, self._read = stream, read
+        self.stream, self._read, self.excise = stream, read, excise
         self._buffer = np.empty(0, np.float32)
         first, end = self.samples_within(*span_s)
         most = min(_FINE_CHANNELS / stream.band.channels, (end - first) / _SEGMENTS / _SEGMENT_SPECTRA)
         self.split = power_of_two(most)
         """Fine channels in each of the source's."""
-        self._level, error = self._survey(first, end)
-        smooth = ndimage.median_filter(self._level, (1, _SMOOTHED_CHANNELS, 1), mode="mirror")
+        level, error = self._survey(first, end)
+        smooth = ndimage.median_filter(level, (1, _SMOOTHED_CHANNELS, 1), mode="mirror")
         tolerance = 1 + _SIGMAS * error
-        raised = (self._level > tolerance * smooth) & excise
+        raised = (level > tolerance * smooth) & excise
         response = stream.array.calibration.response(self.frequencies_hz(self.split))
-        usable = (self._level > 0) & (smooth > 0) & (response != 0)
-        self.noise = usable * np.where(raised, smooth / np.maximum(self._level, 1e-30), 1)
+        usable = (level > 0) & (smooth > 0) & (response != 0)
+        self.noise = usable * np.where(raised, smooth / np.maximum(level, 1e-30), 1)
         """The noise power left after weighting: 1, or less where a carrier is faded out."""
         self.amplitudes = self.noise / np.sqrt(np.maximum(smooth, 1e-30))
         self.live = usable.any(axis=(1, 2))
         if not self.live.any():
             raise UnmeasurableError("its voltages are gone or masked")
-        self.spared_power = math.inf
-        """A burst is blanked only if it raises the noise power by more than this share."""
 
     def frequencies_hz(self, split: int) -> np.ndarray:
         """The centres of the channels that splitting each of the source's gives."""
@@ -80,9 +76,6 @@ class Voltages:
             share *= (valid if len(valid) == 1 else valid[self.live]).mean(
                 axis=(0, 2, 3, 4), dtype=np.float32
             )
-        if self.spared_power < math.inf and (bursts := self._bursts(voltages)).any():
-            voltages[..., bursts] = 0
-            share[bursts] = 0
         return voltages, share
 
     def _as_complex(self, data: np.ndarray) -> np.ndarray:
@@ -109,42 +102,17 @@ class Voltages:
 
     def _segment_level(self, block: Block) -> np.ndarray:
         """NaN where too little is valid."""
-        power = _power_spectrum(self._as_complex(block.data), self.split, tapered=True)
+        power = _power_spectrum(self._as_complex(block.data), self.split)
         share = block.valid.mean(axis=(1, 4))
         share = np.repeat(share, self.split, axis=1) if share.shape[1] > 1 else share
         return power / np.where(share > 0.5, share, np.nan)
 
-    def _bursts(self, voltages: np.ndarray) -> np.ndarray:
-        """The times at which the whole band rises at once. A dispersed pulse raises only part of it."""
-        antennas, channels, polarisations, samples = voltages.shape
-        found = np.zeros(samples, bool)
-        split = min(self.split, power_of_two(64 / channels))
-        length = min(samples, max(split, power_of_two(BURST_SAMPLES / channels / polarisations)))
-        if channels * split < _BURST_BANDS:
-            return found
-        bins = voltages.reshape(antennas, channels, polarisations, -1, length)
-        parts = bins.view(np.float32)
-        totals = np.einsum("acpbt,acpbt->ab", parts, parts)[self.live] / length
-        excess = (totals / self._level[self.live].sum(axis=(1, 2))[:, None] * self.split).mean(axis=0) - 1
-        sigma = 1 / math.sqrt(self.live.sum() * channels * polarisations * length)
-        for index in np.flatnonzero(excess > max(_LEAST_BURST, self.spared_power, _SIGMAS * sigma)).tolist():
-            power = _power_spectrum(bins[self.live, :, :, index], split, tapered=False)
-            ratios = _in_bands(power) / np.maximum(_in_bands(self._level[self.live]), 1e-30)
-            if np.sort(ratios.mean(axis=0))[1:3].mean() - 1 > 0.4 * excess[index]:
-                found[max(index - 1, 0) * length : (index + 2) * length] = True
-        return found
 
-
-def _power_spectrum(voltages: np.ndarray, split: int, tapered: bool) -> np.ndarray:
+def _power_spectrum(voltages: np.ndarray, split: int) -> np.ndarray:
     """Mean power (antenna, fine channel, polarisation), in channels that tile the band."""
     steps = np.arange(split)
-    taper = np.sin(np.pi * (steps + 0.5) / split) ** 2 if tapered and split >= 8 else np.ones(split)
+    taper = np.sin(np.pi * (steps + 0.5) / split) ** 2 if split >= 8 else np.ones(split)
     factors = taper / np.linalg.norm(taper) * np.exp(1j * np.pi * steps * (1 - 1 / split))
     spectra = scipy.fft.fft(voltages.reshape(*voltages.shape[:3], -1, split) * factors.astype(np.complex64))
     power = (spectra.real**2 + spectra.imag**2).mean(axis=3)
     return power.swapaxes(2, 3).reshape(len(power), -1, power.shape[2])
-
-
-def _in_bands(power: np.ndarray) -> np.ndarray:
-    parts = np.array_split(power, _BURST_BANDS, axis=1)
-    return np.stack([part.mean(axis=(1, 2)) for part in parts], axis=1)
