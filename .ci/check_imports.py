@@ -54,7 +54,7 @@ def violations(root: Path) -> Iterator[str]:
         for line, name in references(path, backend):
             if name.startswith("chirpline_plugins"):
                 yield f"{path}:{line}: the framework imports the plugin {name}"
-    for folder in (plugins, root / "examples"):
+    for folder in (plugins,):
         for path in folder.rglob("*.py"):
             own = module_name(path, folder)
             for line, reference in references(path, folder):

@@ -1,7 +1,7 @@
 """Reads the code in the manual's pages, and runs it: `python tests/pages.py PAGE` in an empty folder.
 
-A page's `sh` and `python` blocks run in order, beside copies of deployments/ and examples/. A comment on the
-line above a block marks it:
+A page's `sh` and `python` blocks run in order, beside copies of deployments/ and plugins/examples/.
+A comment on the line above a block marks it:
 
     <!-- not run: REASON -->   it is only checked against the commands, keys and names that exist
     <!-- file: NAME -->        it is written to that file, for later blocks
@@ -58,7 +58,7 @@ def prose_of(page):
 
 
 def run_here(page):
-    for folder in ("deployments", "examples"):
+    for folder in ("deployments", "plugins/examples"):
         shutil.copytree(ROOT / folder, folder)
     sys.path[0] = str(Path.cwd())
     names = {"__name__": "__main__"}

@@ -5,8 +5,8 @@ from collections import defaultdict
 import numpy as np
 
 import chirpline
-from chirpline.graph import Graph
-from chirpline.inline import InlineRun
+from chirpline.pipeline.graph import Graph
+from chirpline.pipeline.inline import InlineRun
 from scenes import PULSE, scene, truth
 
 WHOLE_BAND = ["chirpolator", "chimageator"]

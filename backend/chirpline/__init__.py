@@ -25,7 +25,7 @@ if TYPE_CHECKING:
         VisibilityStream,
         VoltageStream,
     )
-    from chirpline.inline import conditioned_blocks, find_pulses
+    from chirpline.pipeline.inline import conditioned_blocks, find_pulses
     from chirpline.runtime.run import run
 
 __version__ = "0.1.0"
@@ -40,7 +40,7 @@ __all__ = [
 
 _HOMES = (
     "core.errors", "core.hooks", "core.options", "core.block", "core.array", "core.stream", "core.candidate",
-    "core.stage", "core.source", "core.method", "config.deployment", "inline", "runtime.run",
+    "core.stage", "core.source", "core.method", "config.deployment", "pipeline.inline", "runtime.run",
 )  # fmt: skip
 
 

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from chirpline.arrays.telescope import TelescopeOptions
 from chirpline.config.deployment import FORMAT_VERSION, PointingOptions
 from chirpline.config.keys import Key, keys_of, summary_of
+from chirpline.config.registry import Plugin, Registry
+from chirpline.config.runtime import RuntimeOptions
 from chirpline.core.errors import RunError
 from chirpline.core.options import ConditioningOptions, Options, SearchOptions
-from chirpline.registry import Plugin, Registry
-from chirpline.runtime.options import RuntimeOptions
 
 _HEAD = f"""\
 # Keys of a deployment

@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 import chirpline
 from chirpline import InputError, Pointing, sky
 from chirpline_plugins.commands.calibrate import calibrate
-from chirpline_plugins.interferometry.solving import solve
+from chirpline_plugins.commands.interferometry.solving import solve
 from chirpline_plugins.sources.simulator import Simulator
 from scenes import PULSE, TRACKED, scene, write_scene
 

@@ -4,7 +4,7 @@ import pytest
 
 import chirpline
 from chirpline import dispersion
-from chirpline.graph import Graph
+from chirpline.pipeline.graph import Graph
 from scenes import truth
 
 DEPLOYMENTS = Path(__file__).parents[2] / "deployments"

@@ -15,8 +15,8 @@ from typer.testing import CliRunner
 import chirpline
 from chirpline import Block, InputError, sky
 from chirpline_plugins.commands.image import image
-from chirpline_plugins.interferometry import imaging
-from chirpline_plugins.interferometry.imaging import make_image
+from chirpline_plugins.commands.interferometry import imaging
+from chirpline_plugins.commands.interferometry.imaging import make_image
 from chirpline_plugins.sources.simulator import Simulator
 from scenes import TRACKED, scene, write_scene
 

@@ -21,10 +21,10 @@ from chirpline import InputError
 from chirpline.arrays.telescope import TelescopeOptions
 from chirpline.cli.main import _application
 from chirpline.config.deployment import TOP_LEVEL, PointingOptions
+from chirpline.config.registry import Registry
+from chirpline.config.runtime import RuntimeOptions
 from chirpline.config.tables import parse_settings
 from chirpline.core.options import ConditioningOptions, SearchOptions
-from chirpline.registry import Registry
-from chirpline.runtime.options import RuntimeOptions
 from command_line import environment
 from pages import PAGES, ROOT, SHELLS, blocks_of, prose_of
 
@@ -49,7 +49,7 @@ def commands():
 def plugin_options():
     """By kind and name, with those of the examples."""
     registry = Registry()
-    for path in sorted((ROOT / "examples").rglob("*.py")):
+    for path in sorted((ROOT / "plugins/examples").rglob("*.py")):
         registry.load_file(path)
     registry.load_all()
     return {(plugin.kind, plugin.name): plugin.provides.Options for plugin in registry.plugins}

@@ -5,12 +5,12 @@ import pytest
 
 import chirpline
 from chirpline import sky
-from chirpline.graph import Graph
 from chirpline.kernels.correlate import cross_products
 from chirpline.kernels.imaging import FacetImager
 from chirpline.paper import chimageator, chirpolator, dft
 from chirpline.paper.chirp import Chirp, products
 from chirpline.paper.nonlinear import Sweep
+from chirpline.pipeline.graph import Graph
 from chirpline.searching import RunningSums
 from chirpline.searching.history import Window
 from chirpline.searching.lag_table import LagTable

@@ -6,7 +6,7 @@ import pytest
 import recordings
 from chirpline import load_deployment
 from chirpline.config.deployment import STANDARD_CONDITIONING
-from chirpline.registry import Registry
+from chirpline.config.registry import Registry
 from chirpline.testing import check_deployment, example_deployment
 from recordings import noise
 

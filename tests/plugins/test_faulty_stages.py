@@ -174,7 +174,7 @@ def test_a_sink_that_repeats_itself_fails():
 
 
 def test_a_source_that_ignores_where_it_is_asked_to_read_fails(tmp_path):
-    sound = (ROOT / "examples/npy_source.py").read_text()
+    sound = (ROOT / "plugins/examples/npy_source.py").read_text()
     (tmp_path / "faulty.py").write_text(sound.replace("first_sample : first_sample + samples", ":samples"))
     np.save(tmp_path / "noise.npy", np.random.default_rng(1).integers(-20, 21, (4, 100_000, 2), np.int8))
     source = {"start_utc": "2025-03-01T00:00:00Z", "bottom_mhz": 200, "bandwidth_mhz": 0.5}

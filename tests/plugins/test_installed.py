@@ -11,7 +11,7 @@ from command_line import candidates, chirpline
 from pages import ROOT, blocks_of
 from scenes import PULSE, scene, write_scene
 
-EXAMPLE = ROOT / "examples/power_beam"
+EXAMPLE = ROOT / "plugins/examples/power_beam"
 BROKEN = {
     "needs-gpu": ("import no_such_driver", "No module named 'no_such_driver'"),
     "exits": ("raise SystemExit('no licence')", "no licence"),
@@ -55,7 +55,9 @@ def test_the_example_finds_a_pulse_in_compare(site, tmp_path):
 
 @pytest.mark.slow
 def test_a_search_from_scratch_builds_on_the_example_and_conforms(site, tmp_path):
-    tables = scene(plugins=[str(ROOT / "examples/one_dm.py")], methods={"one-dm": {"dm": PULSE["dm"]}})
+    tables = scene(
+        plugins=[str(ROOT / "plugins/examples/one_dm.py")], methods={"one-dm": {"dm": PULSE["dm"]}}
+    )
     chirpline(
         "run", write_scene(tmp_path, tables), "--method", "one-dm", "--out", "out", cwd=tmp_path, **site
     )

@@ -12,7 +12,7 @@ from chirpline.testing import check_deployment, example_deployment
 from pages import ROOT
 from scenes import PULSE, scene, write_scene
 
-EXAMPLES = ROOT / "examples"
+EXAMPLES = ROOT / "plugins/examples"
 HOOK = "import chirpline\n{}\n@chirpline.hookimpl\ndef chirpline_plugins():\n    return [Mine]\n"
 
 

@@ -14,7 +14,7 @@ import pytest
 
 from chirpline import InputError, RunError
 from chirpline.cli.batch import batch
-from chirpline.runtime.keys import new_keys, write_keys
+from chirpline.runtime.transport.keys import new_keys, write_keys
 from scenes import scene, write_scene
 from toy_runs import (
     TOYS,

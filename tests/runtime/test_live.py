@@ -8,8 +8,8 @@ import pytest
 
 import chirpline
 from chirpline import Block, InputError
-from chirpline.graph import Graph
-from chirpline.runtime.recent import RecentVoltages
+from chirpline.pipeline.graph import Graph
+from chirpline.runtime.workers.voltage_buffer import RecentVoltages
 from scenes import scene
 from toy_runs import command, pids, read, rows, run, searched, toy, troubled, wait_for_status
 

@@ -14,11 +14,11 @@ from hypothesis.extra import numpy as arrays
 from chirpline import Block, Candidate, Cutout, Findings, InputError
 from chirpline.bench import transport
 from chirpline.cli.keys import keys as keys_command
-from chirpline.runtime import ring, wire
-from chirpline.runtime.keys import Keys, new_keys, read_keys
-from chirpline.runtime.outlet import Link, Outlet
-from chirpline.runtime.post import Network, Peer, Post
-from chirpline.runtime.wire import Envelope, WireError
+from chirpline.runtime.transport import ring, wire
+from chirpline.runtime.transport.keys import Keys, new_keys, read_keys
+from chirpline.runtime.transport.outlet import Link, Outlet
+from chirpline.runtime.transport.sockets import Network, Peer, Post
+from chirpline.runtime.transport.wire import Envelope, WireError
 from toy_runs import wait_until
 
 ENVELOPE = Envelope("data", "source#0", 1, 2)

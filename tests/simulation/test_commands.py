@@ -118,7 +118,8 @@ def test_the_demo_shows_what_it_finds_and_fails_on_a_miss(tmp_path):
         "pulses": [PULSE, PULSE | {"time_s": 0.05, "snr": 1.0}],
     }
     code = (
-        "from chirpline_plugins.simulation.example import EXAMPLE; from chirpline.cli.main import main;"
+        "from chirpline_plugins.commands.simulation.example import EXAMPLE;"
+        "from chirpline.cli.main import main;"
         f"EXAMPLE['source'] |= {source}; main()"
     )
     done = subprocess.run(

@@ -8,7 +8,7 @@ from chirpline import Cutout
 from chirpline_plugins.sinks.chart import ticks
 from chirpline_plugins.sinks.figure import draw, facts, layout
 from chirpline_plugins.sinks.plots import Plots
-from chirpline_plugins.sinks.ration import Ration
+from chirpline_plugins.sinks.rate_limit import Ration
 from sinking import REFINED, SPECTRA, VOLTAGES, candidate, feed, opened
 
 NOISE = np.random.default_rng(0).normal(size=(30, 2000))

@@ -13,8 +13,8 @@ import command_line
 import recordings
 from chirpline import InputError
 from chirpline_plugins.commands.init import init
+from chirpline_plugins.commands.recordings import plan_recordings
 from chirpline_plugins.commands.search import search
-from chirpline_plugins.commands.surveys import plan_recordings
 from chirpline_plugins.sources.recording.detect import detect_kind
 from recordings import noise, write_dada, write_filterbank
 

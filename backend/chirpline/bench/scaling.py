@@ -15,7 +15,7 @@ from tempfile import TemporaryDirectory
 import chirpline
 from chirpline.bench._recordings import Scene
 from chirpline.bench.timing import Result
-from chirpline.graph import Graph
+from chirpline.pipeline.graph import Graph
 
 METHODS = "chirpolator", "fourier-tree"
 _BASE, _BASE_S = Scene(6, 2, radius_deg=0.7), 4.0

@@ -10,12 +10,12 @@ import numpy as np
 from chirpline.bench.timing import Result
 from chirpline.core.block import Block
 from chirpline.core.errors import RunError
-from chirpline.runtime import processes
-from chirpline.runtime.channel import Channel, Note, wait_for
-from chirpline.runtime.inlet import Inlet
+from chirpline.runtime.hosts import processes
 from chirpline.runtime.layout import RECORDING_CREDIT
-from chirpline.runtime.outlet import Link, Outlet
-from chirpline.runtime.post import Network, Peer, Post, usable_transport
+from chirpline.runtime.transport.channel import Channel, Note, wait_for
+from chirpline.runtime.transport.inlet import Inlet
+from chirpline.runtime.transport.outlet import Link, Outlet
+from chirpline.runtime.transport.sockets import Network, Peer, Post, usable_transport
 
 BLOCK_BYTES = 4 << 20
 _WARM_BLOCKS, _TIMED_BLOCKS, _ROUNDS = 8, 128, 3

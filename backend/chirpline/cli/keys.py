@@ -16,7 +16,7 @@ def keys(
     overwrite: Overwrite = False,
 ) -> None:
     """Make the CURVE keys that protect blocks between hosts."""
-    from chirpline.runtime.keys import new_keys, write_keys
+    from chirpline.runtime.transport.keys import new_keys, write_keys
 
     try:
         if overwrite:

@@ -29,8 +29,8 @@ def _report(deployment_file: Path | None) -> dict[str, Any]:
     from dataclasses import asdict
 
     from chirpline.config.keys import keys_of, summary_of
+    from chirpline.config.registry import KINDS, Registry
     from chirpline.config.tables import plugin_files, read_tables
-    from chirpline.registry import KINDS, Registry
 
     registry = Registry()
     if deployment_file is not None:

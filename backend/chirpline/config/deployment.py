@@ -9,6 +9,8 @@ from typing import Any, Self
 from pydantic import Field, model_validator
 
 from chirpline.arrays.telescope import TelescopeOptions, load_array
+from chirpline.config.registry import Registry
+from chirpline.config.runtime import RuntimeOptions
 from chirpline.config.tables import overlay, parse_settings, plugin_files, read_tables
 from chirpline.core.array import Array, Pointing
 from chirpline.core.errors import InputError, suggestion
@@ -16,8 +18,6 @@ from chirpline.core.method import Method
 from chirpline.core.options import ConditioningOptions, Options, SearchOptions, validate
 from chirpline.core.source import Source, SourceContext
 from chirpline.core.stage import Conditioner, Sink, Stage
-from chirpline.registry import Registry
-from chirpline.runtime.options import RuntimeOptions
 
 TOP_LEVEL = (
     "version", "plugins", "telescope", "pointing", "source", "search", "conditioning", "methods", "refine",

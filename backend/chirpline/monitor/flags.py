@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw
 
-from chirpline.graph import Graph
 from chirpline.monitor.chart import Chart, font
+from chirpline.pipeline.graph import Graph
 from chirpline.telemetry.files import replacing
 from chirpline.telemetry.flags import FREQUENCY_BINS, TIME_BINS, FlagGrid
 from chirpline.telemetry.snapshot import FLAGS_FILE

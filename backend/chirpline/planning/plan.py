@@ -10,8 +10,8 @@ from chirpline.config.deployment import Deployment
 from chirpline.core.errors import InputError
 from chirpline.core.options import SearchOptions
 from chirpline.core.stream import Stream, VoltageStream
-from chirpline.graph import Graph
 from chirpline.paper import costs
+from chirpline.pipeline.graph import Graph
 from chirpline.planning import subbands
 from chirpline.planning.prediction import Prediction, middle_dm, paper_figures, paper_survey
 from chirpline.planning.projection import KernelRates

@@ -9,8 +9,8 @@ from chirpline.config.deployment import Deployment
 from chirpline.core.method import Figures
 from chirpline.core.options import SearchOptions
 from chirpline.core.stream import Stream, VoltageStream
-from chirpline.graph import Graph, Node
 from chirpline.paper import costs
+from chirpline.pipeline.graph import Graph, Node
 
 FIGURES = tuple(field.name for field in fields(Figures))
 _PAPER_OPTIONS = ("dm_step", "support", "time_oversampling", "pixel_oversampling")

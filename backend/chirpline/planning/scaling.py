@@ -8,7 +8,7 @@ from typing import Any
 
 from chirpline.config.deployment import Deployment
 from chirpline.core.errors import InputError
-from chirpline.graph import Graph
+from chirpline.pipeline.graph import Graph
 from chirpline.planning.prediction import Prediction, paper_figures, paper_survey
 
 ANTENNA_COUNTS = (2, 4, 8, 16, 36, 64, 128, 256, 512, 1000, 2000)

@@ -13,11 +13,12 @@ from typing import Any, TypedDict
 
 from chirpline.config.deployment import Deployment
 from chirpline.core.errors import InputError, RunError
-from chirpline.graph import Graph
-from chirpline.runtime import folder, processes
-from chirpline.runtime.cluster import connect
+from chirpline.pipeline.graph import Graph
+from chirpline.runtime import folder
+from chirpline.runtime.hosts import processes
+from chirpline.runtime.hosts.cluster import connect
 from chirpline.runtime.run import run
-from chirpline.runtime.scheduler import Interrupted
+from chirpline.runtime.supervision.scheduler import Interrupted
 from chirpline.telemetry.files import scratch_name, write_json
 
 VERSION = 1

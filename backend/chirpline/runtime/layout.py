@@ -8,7 +8,7 @@ from pathlib import Path
 import psutil
 
 from chirpline.core.errors import InputError, suggestion
-from chirpline.graph import SOURCE, Graph, Node
+from chirpline.pipeline.graph import SOURCE, Graph, Node
 
 TABLE_SINK = "sink.csv"
 RECORDING_CREDIT = 3

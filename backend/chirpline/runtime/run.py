@@ -16,17 +16,17 @@ from typing import Any
 from chirpline.config.deployment import Deployment
 from chirpline.core.candidate import Candidate
 from chirpline.core.errors import InputError, RunError
-from chirpline.graph import Graph
+from chirpline.pipeline.graph import Graph
 from chirpline.runtime import folder
-from chirpline.runtime.checkpoint import Checkpoint
-from chirpline.runtime.hosts import Hosts
+from chirpline.runtime.hosts.local import Hosts
 from chirpline.runtime.layout import Layout, choose_workers
-from chirpline.runtime.progress import Progress
-from chirpline.runtime.scheduler import Interrupted, Scheduler
+from chirpline.runtime.supervision.checkpoint import Checkpoint
+from chirpline.runtime.supervision.progress import Progress
+from chirpline.runtime.supervision.scheduler import Interrupted, Scheduler
+from chirpline.runtime.supervision.totals import Totals
 from chirpline.telemetry.files import write_json
 from chirpline.telemetry.record import RECORD_FILE, Record, Warnings
 from chirpline.telemetry.snapshot import STATUS_FILE, TELEMETRY_FILE, Snapshot
-from chirpline.telemetry.totals import Totals
 
 _UNFINISHED = "The run is still going, or was killed."
 _REDRAW_S, _WATCHED_REDRAW_S = 30.0, 2.0
@@ -184,7 +184,7 @@ def _arrange(graph: Graph, stack: ExitStack) -> tuple[Layout, Hosts]:
         layout = Layout(graph, choose_workers(graph))
         graph.check_memory(layout.workers)
         return layout, Hosts(layout)
-    from chirpline.runtime.cluster import Cluster, connect, roll_call
+    from chirpline.runtime.hosts.cluster import Cluster, connect, roll_call
 
     graph.check_memory()
     client = stack.enter_context(connect(address))

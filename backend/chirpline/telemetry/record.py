@@ -9,7 +9,7 @@ from typing import Any
 import chirpline
 from chirpline.config.deployment import FORMAT_VERSION, Chosen, Deployment
 from chirpline.core.options import Options
-from chirpline.graph import Graph
+from chirpline.pipeline.graph import Graph
 from chirpline.telemetry.unsearched import Unsearched
 
 VERSION = 1

@@ -3,7 +3,7 @@
 from contextlib import closing
 
 from chirpline.core.block import Block
-from chirpline.graph import Graph
+from chirpline.pipeline.graph import Graph
 from chirpline.testing import spans
 from chirpline.testing.outputs import check_outputs, difference, require
 

@@ -14,7 +14,7 @@ import numpy as np
 from chirpline.core.block import Block
 from chirpline.core.candidate import Findings
 from chirpline.core.stream import CandidateStream
-from chirpline.graph import Node
+from chirpline.pipeline.graph import Node
 from chirpline.testing import spans
 from chirpline.testing.outputs import check_outputs, difference, require
 

@@ -13,8 +13,8 @@ from chirpline.core.candidate import Findings
 from chirpline.core.errors import InputError, suggestion
 from chirpline.core.stage import Stage
 from chirpline.core.stream import Stream, VoltageStream
-from chirpline.graph import SOURCE, Graph, Node
-from chirpline.recall import Rereader
+from chirpline.pipeline.graph import SOURCE, Graph, Node
+from chirpline.pipeline.reread import Rereader
 from chirpline.testing import spans
 from chirpline.testing.outputs import ConformanceError
 from chirpline.testing.source_checks import check_source

@@ -9,10 +9,10 @@ import typer
 import chirpline
 from chirpline import InputError
 from chirpline.cli.arguments import DeploymentFile, Overwrite, Settings
-from chirpline_plugins.interferometry.arguments import Duration, check_target
+from chirpline_plugins.commands.interferometry.arguments import Duration, check_target
 
 if TYPE_CHECKING:
-    from chirpline_plugins.interferometry.solving import Solution
+    from chirpline_plugins.commands.interferometry.solving import Solution
 
 
 def calibrate(
@@ -28,7 +28,7 @@ def calibrate(
 ) -> None:
     """Solve for each antenna's delay and gains on a recording of a bright source."""
     from chirpline.arrays import write_calibration
-    from chirpline_plugins.interferometry.solving import solve
+    from chirpline_plugins.commands.interferometry.solving import solve
 
     source = _position(ra_deg, dec_deg)
     check_target(out, overwrite)

@@ -28,9 +28,9 @@ def completeness(
     from rich.console import Console
     from rich.progress import Progress
 
-    from chirpline_plugins.simulation import recovery_report
-    from chirpline_plugins.simulation.observation import make_folder
-    from chirpline_plugins.simulation.recovery import UNSPACED_S, Recovery
+    from chirpline_plugins.commands.simulation import recovery_report
+    from chirpline_plugins.commands.simulation.observation import make_folder
+    from chirpline_plugins.commands.simulation.recovery import UNSPACED_S, Recovery
 
     own = [f"conditioning.inject.every_s={UNSPACED_S}", *(settings or ()), "conditioning.inject.pulses=[]"]
     loaded = chirpline.load_deployment(deployment, own, methods or ())

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from rich.table import Table
 
     from chirpline import Candidate, VoltageStream
-    from chirpline_plugins.simulation.results import Row
+    from chirpline_plugins.commands.simulation.results import Row
 
 METHODS = ("chirpolator", "chimageator", "fourier-tree", "direct-tree")
 _MARKER = ".chirpline-demo"
@@ -36,9 +36,9 @@ def demo(
     """Simulate a recording, search it with four methods, and show the candidates beside the truth."""
     from rich.console import Console
 
-    from chirpline_plugins.simulation.example import EXAMPLE
-    from chirpline_plugins.simulation.observation import Observation
-    from chirpline_plugins.simulation.results import read_rows
+    from chirpline_plugins.commands.simulation.example import EXAMPLE
+    from chirpline_plugins.commands.simulation.observation import Observation
+    from chirpline_plugins.commands.simulation.results import read_rows
 
     console = Console(markup=False, highlight=False)
     folder = _own_folder(out)
@@ -70,7 +70,7 @@ def demo(
 
 def _own_folder(out: Path | None) -> Path:
     """A folder in which the demo can replace nothing but an earlier demo."""
-    from chirpline_plugins.simulation.observation import make_folder
+    from chirpline_plugins.commands.simulation.observation import make_folder
 
     if out is None:
         return Path(tempfile.mkdtemp(prefix="chirpline-demo-"))
@@ -107,7 +107,7 @@ def _error_deg(pulse: "Candidate", row: "Row") -> float:
 
 
 def _pulse_table(truth: list["Candidate"], matches: list[dict[str, "Row | None"]]) -> "Table":
-    from chirpline_plugins.simulation.results import measured, table
+    from chirpline_plugins.commands.simulation.results import measured, table
 
     def cells(row: "Row") -> list[str]:
         forms = {"snr": ".1f", "time_s": ".4f", "dm": ".1f", "ra_deg": ".3f", "dec_deg": ".3f"}
@@ -129,7 +129,7 @@ def _pulse_table(truth: list["Candidate"], matches: list[dict[str, "Row | None"]
 
 
 def _figure_table(methods: dict[str, Any]) -> "Table":
-    from chirpline_plugins.simulation.results import table
+    from chirpline_plugins.commands.simulation.results import table
 
     shown = table("What each method cost, per second of sky", "", *_FIGURES.values())
     for method in METHODS:

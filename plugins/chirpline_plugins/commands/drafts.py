@@ -154,7 +154,7 @@ def _note_limits(draft: Draft, stream: Stream) -> None:
         draft.notes.append(
             "The built-in methods need two antennas or more. The power-beam example takes one."
         )
-        draft.next_step = "install examples/power_beam, then chirpline run {0} --method power-beam"
+        draft.next_step = "install plugins/examples/power_beam, then chirpline run {0} --method power-beam"
     elif stream.array and _is_too_short(stream):
         draft.next_step = "chirpline image {0}"
 

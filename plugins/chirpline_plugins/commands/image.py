@@ -9,7 +9,7 @@ import typer
 
 import chirpline
 from chirpline.cli.arguments import AsJson, DeploymentFile, Overwrite, Settings
-from chirpline_plugins.interferometry.arguments import Duration, check_target
+from chirpline_plugins.commands.interferometry.arguments import Duration, check_target
 
 
 def image(
@@ -26,7 +26,7 @@ def image(
     as_json: AsJson = False,
 ) -> None:
     """Make a dirty image of a recording, to check its geometry and calibration."""
-    from chirpline_plugins.interferometry.imaging import make_image
+    from chirpline_plugins.commands.interferometry.imaging import make_image
 
     loaded = chirpline.load_deployment(deployment, settings or ())
     files = [] if as_json and out is None else [(out or Path()) / f"image.{kind}" for kind in ("png", "fits")]
@@ -34,7 +34,7 @@ def image(
         check_target(path, overwrite)
     made = make_image(loaded, duration_s)
     if files:
-        from chirpline_plugins.interferometry.image_files import write_fits, write_png
+        from chirpline_plugins.commands.interferometry.image_files import write_fits, write_png
 
         files[0].parent.mkdir(parents=True, exist_ok=True)
         for path, write in zip(files, (write_png, write_fits), strict=True):

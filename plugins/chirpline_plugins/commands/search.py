@@ -32,7 +32,7 @@ def search(
     Files of one band that follow on in time are one recording. Of several recordings, each gets a subfolder.
     """
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # or numpy starts threads that nothing uses
-    from chirpline_plugins.commands.surveys import plan_recordings, search_recordings
+    from chirpline_plugins.commands.recordings import plan_recordings, search_recordings
 
     wanted = {"dm_min": dm_min, "dm_max": dm_max, "threshold_snr": threshold_snr, "max_width_s": max_width_s}
     given = {key: value for key, value in wanted.items() if value is not None}

@@ -11,7 +11,7 @@ import chirpline
 from chirpline.cli.arguments import Overwrite, Settings
 
 if TYPE_CHECKING:
-    from chirpline_plugins.simulation.observation import Observation
+    from chirpline_plugins.commands.simulation.observation import Observation
     from chirpline_plugins.sources.live.base import LiveSource
 
 
@@ -54,8 +54,8 @@ def simulate(
     ] = False,
 ) -> None:
     """Simulate an observation with known pulses, as DADA files or as a live stream."""
-    from chirpline_plugins.simulation.example import EXAMPLE
-    from chirpline_plugins.simulation.observation import Observation
+    from chirpline_plugins.commands.simulation.example import EXAMPLE
+    from chirpline_plugins.commands.simulation.observation import Observation
 
     if send is None and (to or loss or reorder or duplicates or keys or prepare or speed != 1):
         raise chirpline.InputError("The options for sending need --send vdif-udp, spead or zmq. Add it.")

@@ -10,9 +10,9 @@ from pydantic import model_validator
 
 import chirpline
 from chirpline import Block, Candidate, Conditioner, VoltageStream
-from chirpline_plugins.simulation.emitters import Emitter, Pulse
-from chirpline_plugins.simulation.schedule import Schedule, ScheduleOptions
-from chirpline_plugins.simulation.waves import Timetable, Waves, live_inputs
+from chirpline_plugins.sources.simulation.emitters import Emitter, Pulse
+from chirpline_plugins.sources.simulation.schedule import Schedule, ScheduleOptions
+from chirpline_plugins.sources.simulation.waves import Timetable, Waves, live_inputs
 
 _FINE_CHANNELS = 256  # the noise is measured in at least this many across the band
 _SPECTRA = 64  # in each granule
@@ -97,7 +97,7 @@ class Inject(Conditioner):
         """Add waves, in units of the noise, to one granule of `data`."""
         from scipy import fft
 
-        from chirpline_plugins.simulation import noise
+        from chirpline_plugins.sources.simulation import noise
 
         antennas, _, channels, polarisations = waves.shape
         segments = (antennas, _SPECTRA, self._split, channels, polarisations)

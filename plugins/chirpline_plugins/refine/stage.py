@@ -10,7 +10,7 @@ from pydantic import Field
 
 import chirpline
 from chirpline import Candidate, CandidateStream, Findings, InputError, Stage, VoltageStream
-from chirpline_plugins.sinks.ration import Ration
+from chirpline_plugins.sinks.rate_limit import Ration
 
 if TYPE_CHECKING:
     from chirpline_plugins.refine.follow_up import FollowUp

@@ -9,7 +9,7 @@ from pydantic import Field
 import chirpline
 from chirpline import Findings, Sink, Stream
 from chirpline_plugins.sinks.files import out_dir, whole_file
-from chirpline_plugins.sinks.ration import Ration
+from chirpline_plugins.sinks.rate_limit import Ration
 from chirpline_plugins.sinks.table import plot_path
 
 

@@ -8,10 +8,10 @@ from pydantic import Field, StrictInt, model_validator
 
 import chirpline
 from chirpline import Band, Block, Calibration, Candidate, InputError, Options, Source, VoltageStream
-from chirpline_plugins.simulation.clock import Utc, posix_ns
-from chirpline_plugins.simulation.emitters import Emitter, Position, Pulse
-from chirpline_plugins.simulation.transmitters import Transmitter
-from chirpline_plugins.simulation.waves import Timetable, Waves, live_inputs
+from chirpline_plugins.formats.utc import Utc, posix_ns
+from chirpline_plugins.sources.simulation.emitters import Emitter, Position, Pulse
+from chirpline_plugins.sources.simulation.transmitters import Transmitter
+from chirpline_plugins.sources.simulation.waves import Timetable, Waves, live_inputs
 
 NOISE_RMS_COUNTS = 12.0  # of each part: room for a signal of ten times the noise's power
 PIECE_VALUES = 1 << 19  # complex values made at once
@@ -157,7 +157,7 @@ class Simulator(Source):
         )
 
     def read(self, first_sample: int, samples: int) -> Block:
-        from chirpline_plugins.simulation import noise
+        from chirpline_plugins.sources.simulation import noise
 
         stream = self._stream
         data = self.context.empty(stream.shape(samples), np.int8)

@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from chirpline import Band, Block, InputError, Options, Source, Stream, VoltageStream
-from chirpline_plugins.simulation.clock import Utc, posix_ns, utc_text
+from chirpline_plugins.formats.utc import Utc, posix_ns, utc_text
 from chirpline_plugins.sources.live.assembler import COUNTERS, Assembler, Packet
 from chirpline_plugins.sources.live.network import Address, Receive, udp_receiver, udp_sender
 

@@ -1,0 +1,1 @@
+"""The graph of stages that a deployment describes, and running it in one process."""

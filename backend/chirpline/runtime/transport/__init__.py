@@ -1,0 +1,1 @@
+"""How messages move between processes: the wire format, shared memory, sockets, credit and keys."""

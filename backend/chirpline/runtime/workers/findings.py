@@ -1,0 +1,155 @@
+"""The workers from the search onwards, which deal in findings."""
+
+import logging
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from chirpline.core.block import Block
+from chirpline.core.candidate import Candidate, Findings
+from chirpline.core.errors import RunError
+from chirpline.pipeline.reread import Rereader
+from chirpline.runtime.transport.wire import Envelope, Item
+from chirpline.runtime.workers.worker import Worker
+from chirpline.telemetry.ledger import coverage, flag_spans, gap_between
+from chirpline.telemetry.snapshot import CandidateRow
+
+log = logging.getLogger("chirpline")
+
+
+class FindingsWorker(Worker):
+    def send(self, item: Item | None, turn: Envelope | None = None) -> None:
+        if not isinstance(item, Findings):
+            raise RunError("it gave a block where findings are due.")
+        self.send_findings(item, self.unit.method)
+
+    def send_findings(self, findings: Findings, method: str) -> None:
+        for child, outlet in self.outlets.items():
+            if outlet.send_findings(findings, self.born_s, method):
+                log.warning(f"{child} cannot keep up, and misses candidates. Its `drops` counts how often.")
+
+
+class SearchWorker(FindingsWorker):
+    """Its reports may reach the scheduler after its findings' marks do, so each says how far it goes."""
+
+    _reported_s = -math.inf
+
+    def context(self, stage: str) -> dict[str, Any]:
+        return super().context(stage) | {"report_unsearched": self._note_unsearched}
+
+    def note_flags(self, stage: str, first_sample: int, shares: np.ndarray, samples_per_row: int) -> None:
+        super().note_flags(stage, first_sample, shares, samples_per_row)
+        rate_hz = self.graph.nodes[stage].input.sample_rate_hz
+        partly, wholly = flag_spans(shares, first_sample, samples_per_row, rate_hz, self.graph.stream)
+        self.news["flagged"] += partly
+        self.news["left_out"] += wholly
+
+    def _note_unsearched(self, start_s: float, end_s: float, cause: str) -> None:
+        self.news["left_out"].append(gap_between(start_s, end_s, str(cause), self.graph.stream))
+
+    def send_findings(self, findings: Findings, method: str) -> None:
+        self._reported_s = max(self._reported_s, findings.until_s)
+        super().send_findings(findings, method)
+
+    def report(self) -> None:
+        self.news["reported_s"] = [self.job["index"], math.inf if self.is_done else self._reported_s]
+        super().report()
+
+    def handle(self, envelope: Envelope, item: Item | None) -> None:
+        super().handle(envelope, item)
+        set_aside = self.job["set_aside"].get(self.unit.name, ())
+        if self.job["index"] == 0 and isinstance(item, Block) and item.first_sample not in set_aside:
+            rate_hz = self.graph.nodes[self.unit.name].input.sample_rate_hz
+            self.news["covered"] += coverage(item, rate_hz, self.graph.stream)
+
+
+class SiftWorker(FindingsWorker):
+    """A promise holds only once every worker of the search has made it."""
+
+    @cached_property
+    def _promises_s(self) -> dict[str, float]:
+        return dict.fromkeys(self.senders, -math.inf)
+
+    def handle(self, envelope: Envelope, item: Item | None) -> None:
+        assert isinstance(item, Findings)
+        self._promises_s[envelope.seat] = max(self._promises_s[envelope.seat], item.until_s)
+        super().handle(envelope, Findings(item.candidates, min(self._promises_s.values())))
+
+
+class MarkingWorker(FindingsWorker):
+    """Takes the findings of all methods, and leaves out those that a replay brings again."""
+
+    def unseen(self, method: str, item: Item | None) -> Findings:
+        assert isinstance(item, Findings)
+        marks = self.job["marks"]
+        fresh = tuple(candidate for candidate in item.candidates if candidate.time_s >= marks[method])
+        marks[method] = max(marks[method], item.until_s)
+        return Findings(fresh, item.until_s)
+
+    def end(self, ending: str) -> None:
+        self.send_all(self.chain.flush(self.born_s))
+        self.close(ending)
+
+
+class RefineWorker(MarkingWorker):
+    """A method's promise is passed on only as far as the first candidate that the refiner still holds."""
+
+    @cached_property
+    def _held(self) -> dict[str, Candidate]:
+        return {}
+
+    def context(self, stage: str) -> dict[str, Any]:
+        if not self.graph.live:
+            return {"read_voltages": Rereader(self.graph).read}
+        return {"read_voltages": self.setting.recent and self.setting.recent.read}
+
+    def handle(self, envelope: Envelope, item: Item | None) -> None:
+        findings = self.unseen(envelope.method, item)
+        self._held.update({candidate.name: candidate for candidate in findings.candidates})
+        super().handle(envelope, findings)
+        self._pass_on(envelope.method, ())
+
+    def send(self, item: Item | None, turn: Envelope | None = None) -> None:
+        assert isinstance(item, Findings)
+        for method in self.job["marks"]:
+            if own := tuple(candidate for candidate in item.candidates if candidate.method == method):
+                self._pass_on(method, own)
+
+    def close(self, ending: str) -> None:
+        self._held.clear()
+        for method in self.job["marks"]:
+            self._pass_on(method, ())
+        super().close(ending)
+
+    def _pass_on(self, method: str, candidates: tuple[Candidate, ...]) -> None:
+        for candidate in candidates:
+            self._held.pop(candidate.name, None)
+        held_s = [candidate.time_s for candidate in self._held.values() if candidate.method == method]
+        self.send_findings(Findings(candidates, min([self.job["marks"][method], *held_s])), method)
+
+
+class SinkWorker(MarkingWorker):
+    """Reports how far it has come, which is what the scheduler commits."""
+
+    def work(self) -> str:
+        self.send_all(self.chain.process(Findings((), -math.inf), self.born_s))  # lets it start its files
+        return super().work()
+
+    def handle(self, envelope: Envelope, item: Item | None) -> None:
+        findings = self.unseen(envelope.method, item)
+        super().handle(envelope, findings)
+        self.news["marks"] = list(self.job["marks"].items())
+        if self.unit is self.layout.main_sink:
+            self.news["candidates"] += [_row(each) for each in findings.candidates if each.rejected is None]
+        if findings.candidates:
+            self.report()
+
+    def send(self, item: Item | None, turn: Envelope | None = None) -> None:
+        """Nothing follows a sink."""
+
+
+def _row(candidate: Candidate) -> dict[str, Any]:
+    named = {name: getattr(candidate, name) for name in CandidateRow.__annotations__}
+    return named | {"columns": dict(candidate.columns)}

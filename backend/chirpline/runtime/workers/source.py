@@ -1,0 +1,76 @@
+"""The worker that reads the source."""
+
+import time
+from collections.abc import Iterator
+from contextlib import closing
+
+from chirpline.core.block import Block
+from chirpline.core.source import Source
+from chirpline.pipeline.graph import SOURCE
+from chirpline.runtime.transport.channel import Note
+from chirpline.runtime.workers.worker import Worker
+from chirpline.telemetry.ledger import NO_DATA, SET_ASIDE
+
+
+class SourceWorker(Worker):
+    _source: Source | None = None
+    _position = 0
+
+    def work(self) -> str:
+        self._position = self.job["first_sample"]
+        if self.setting.recent:
+            self.chain.taps["align"] = self.setting.recent.write
+        while not all(link.is_ready or link.is_vacant for o in self.outlets.values() for link in o.links):
+            self.wait("blocked_s")
+        with self.meters[SOURCE].running():
+            self._source = source = self.graph.deployment.open_source(empty=self.post.empty)
+            source.describe()
+        with closing(source):
+            if self.graph.live and self.is_draining:
+                return "end"
+            for block in self._blocks(source):
+                self.poll()
+                if block is not None and block.first_sample >= self._position:
+                    self._take(block)
+                del block
+                if self.is_draining and not self.graph.live:
+                    return "cut"
+                if self.is_draining:
+                    source.finish()
+        return "end"
+
+    def stage_reports(self) -> dict[str, Note]:
+        reports = super().stage_reports()
+        reports[SOURCE]["counters"] = dict(self._source.counters) if self._source else {}
+        if self.graph.live:  # it waits for packets within its own code
+            own = self.meters[SOURCE].totals
+            for report in reports.values():
+                report["totals"]["waiting_s"] = max(0.0, own["busy_s"] - own["cpu_s"])
+            reports[SOURCE]["totals"]["busy_s"] = own["cpu_s"]
+        return reports
+
+    def _blocks(self, source: Source) -> Iterator[Block | None]:
+        blocks = self.graph.blocks(source, self._position)
+        while True:
+            while self._position in self.job["set_aside"].get(SOURCE, ()):
+                start, self._position = self._position, self._position + self.graph.block_samples
+                self.note_gap("", start, self._position, SET_ASIDE)
+                blocks = self.graph.blocks(source, self._position)
+            with self.meters[SOURCE].running(self._position):
+                block = next(blocks, False)
+            if isinstance(block, bool):
+                return
+            yield block
+            del block
+
+    def _take(self, block: Block) -> None:
+        meter, self.born_s = self.meters[SOURCE], time.time()
+        self.news["read"] = [self.news.get("read", [block.first_sample])[0], block.end_sample]
+        if block.first_sample > self._position and meter.totals["blocks"]:
+            self.note_gap("", self._position, block.first_sample, NO_DATA)
+        elif not meter.totals["blocks"]:
+            self.report()
+        self._position = block.end_sample
+        meter.took(block, self.graph.stream.sample_rate_hz, self.born_s)
+        meter.gave(block)
+        self.send_all(self.chain.process(block, self.born_s))

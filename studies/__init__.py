@@ -1,1 +1,0 @@
-"""Regenerates the tables and figures of docs/comparison.md: `python -m studies`."""
