@@ -80,6 +80,41 @@ def test_one_or_two_channels_are_rounded_exactly(shares):
     assert np.array_equal(Tree(shares, 0, 40).shifts, np.rint(np.outer(np.arange(41), shares)))
 
 
+@pytest.mark.parametrize(("channels", "first", "last", "depths"), [(16, 0, 40, [1]), (37, 50, 90, [1, 3])])
+def test_inner_nodes_sum_their_bands_along_their_tracks(channels, first, last, depths):
+    shares = fractions(channels)
+    tree, plain = Tree(shares, first, last, depths), Tree(shares, first, last)
+    assert tree.additions == plain.additions
+    assert np.array_equal(tree.shifts, plain.shifts)
+
+    # An impulse in one channel shows which trials read that channel, and at what shift.
+    reach = tree.last_shift.max()
+    impulses = np.zeros((channels, channels, 2 * reach + 1), np.float32)
+    impulses[range(channels), range(channels), reach] = 1
+    responses = np.stack([tree.transform(x, reach + 1) for x in impulses], axis=1)
+    in_band = (tree.bands[:, :1] <= np.arange(channels)) & (np.arange(channels) < tree.bands[:, 1:])
+    assert np.array_equal(responses.sum(axis=2), in_band)
+    errors = (reach - responses.argmax(axis=2) - tree.lags[:, None] - np.outer(tree.sweeps, shares))[in_band]
+    assert np.sqrt(np.mean(errors**2)) < 0.5
+    assert abs(errors).max() < 2
+
+    parts = [(i * channels >> d, (i + 1) * channels >> d) for d in (0, *depths) for i in range(2**d)]
+    assert set(map(tuple, tree.bands)) == set(parts)
+    for low, end in parts:
+        sweeps = tree.sweeps[(tree.bands == (low, end)).all(axis=1)]
+        misses = abs(sweeps - np.arange(first, last + 1)[:, None]).min(axis=1)
+        assert misses.max() * np.ptp(shares[low:end]) <= 1  # sample, across the part
+
+
+@pytest.mark.parametrize("sigma", [0, 1])
+def test_search_looks_at_inner_nodes_too(sigma):
+    tree = Tree(fractions(32), 5, 30, [1, 2])
+    x = noise(tree, 200, 1)
+    sums = tree.transform(x[0], 200)
+    found = searched(tree, x, 200, [1], 0, sigma=sigma).snr
+    np.testing.assert_allclose(found, np.maximum(sums, 0) / np.sqrt(32), atol=0.03 if sigma else 1e-5)
+
+
 def test_a_narrow_range_is_cheap_and_agrees_with_the_whole():
     whole, part = Tree(fractions(256), 0, 2000), Tree(fractions(256), 1900, 1950)
     assert np.array_equal(part.shifts, whole.shifts[1900:1951])
@@ -169,6 +204,8 @@ def test_arguments_that_would_misread_memory_are_refused():
         Tree(fractions(8)[::-1], 0, 9)
     with pytest.raises(ValueError, match="delays"):
         Tree(fractions(8), 5, 4)
+    with pytest.raises(ValueError, match="depths"):
+        Tree(fractions(8), 0, 9, [3])
 
 
 def test_transform_fills_a_given_array_and_nothing_beside_it():

@@ -33,7 +33,8 @@ class Rows:
     """Every row that the trials may use. Row numbers ascend with node numbers.
 
     `parts` and `offsets` (2, rows) say what each row adds. `roots` are the trials' rows, read at
-    `root_offsets`; those of the nodes at `depths` follow. A row is read at offsets `first` to `last`; `levels` lists the sums in use, root first.
+    `root_offsets`; those of the nodes at `depths` follow. A row is read at offsets `first` to `last`;
+    `levels` lists the sums in use, root first.
     """
 
     def __init__(self, fractions: np.ndarray, delays: np.ndarray, depths: Sequence[int] = ()) -> None:

@@ -52,7 +52,7 @@ def mean_and_scatter(dumps: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, 
 
 @njit(cache=True, fastmath=True, nogil=True)
 def power_and_band_sums(data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of (element, channel, part, time): the summed squares (channel, time), and sums (element, part, time)."""
+    """Of (element, channel, part, time): summed squares (channel, time), and sums (element, part, time)."""
     elements, channels, parts, times = data.shape
     power, sums = np.zeros((channels, times), np.float32), np.zeros((elements, parts, times), np.float32)
     for element in range(elements):

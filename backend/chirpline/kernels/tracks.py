@@ -13,8 +13,8 @@ def track_sums(
     """Adds each track's sum and its variance to `out` (track, group, 2), a group being adjacent channels.
 
     `running` (channel, time + 1, 2) holds running totals of the data and of its variance, from each channel's
-    own sample in `origins`. A track is (centre
-    at fraction 0, sweep, width) in samples, sample i covering i to i + 1; its width is at least 1.
+    own sample in `origins`. A track is (centre at fraction 0, sweep, width) in samples, sample i covering
+    i to i + 1; its width is at least 1.
     """
     channels, samples = running.shape[0], running.shape[1] - 1
     for channel in range(channels):

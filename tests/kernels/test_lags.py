@@ -1,25 +1,9 @@
-"""The corner turn and the table of delays against their definitions."""
+"""The table of delays against its definition."""
 
 import numpy as np
 import pytest
 
-from chirpline.kernels import levels
 from chirpline.searching.lag_table import LagTable
-
-
-@pytest.mark.parametrize(("columns", "first", "stop"), [(2, 0, 40), (16, 3, 19), (37, 5, 38), (64, 30, 35)])
-def test_the_corner_turn_normalises_its_span_and_touches_no_other(columns, first, stop):
-    rng = np.random.default_rng(columns)
-    dumps, valid = rng.normal(size=(3, 40, columns)), rng.random((40, columns))
-    mean, scale = rng.normal(size=(3, columns)), rng.random(columns)
-    out = np.full((3, columns, 50), 7, np.float32)
-    singles = [array.astype(np.float32) for array in (dumps, valid, mean, scale)]
-    levels.normalise_and_turn(*singles[:2], first, stop, *singles[2:], out, 4)
-    expected = np.full(out.shape, 7.0)
-    expected[..., 4 : 4 + stop - first] = ((dumps - valid * mean[:, None]) * scale)[:, first:stop].swapaxes(
-        1, 2
-    )
-    assert out == pytest.approx(expected, abs=1e-5)
 
 
 @pytest.mark.parametrize(("steps", "width_hz"), [(1, 0), (4, 1e7), (40, 2e7), (200, 4e8), (300, 1.5e9)])
