@@ -6,6 +6,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from chirpline.core import __version__ as __version__
+
 if TYPE_CHECKING:
     from chirpline.config.deployment import Deployment, load_deployment
     from chirpline.core.array import Array, Calibration, Pointing, Site
@@ -27,8 +29,6 @@ if TYPE_CHECKING:
     )
     from chirpline.pipeline.inline import conditioned_blocks, find_pulses
     from chirpline.runtime.run import run
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Array", "Band", "Block", "Calibration", "Candidate", "CandidateStream", "Conditioner",

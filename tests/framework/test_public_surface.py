@@ -1,4 +1,4 @@
-"""A module with `__all__` is a promise, so the manual lists each."""
+"""A module with `__all__` is public, so the manual lists each."""
 
 import importlib
 import re

@@ -57,7 +57,7 @@ def test_the_planned_snr_is_the_measured_one(search, method):
 
 
 def test_a_wide_field_with_relief_and_a_wide_band():
-    """Here the w term is turns of phase, and the carrier and the curved sweep both matter."""
+    """Here the w term is turns of phase, and the sky frequency and the curved sweep both matter."""
     search = Search(
         telescope={"dish_diameter_m": 4.0, "antennas": {"max_baseline_m": 90, "relief_m": 10}},
         pointing={"azimuth_deg": 200.0, "elevation_deg": 50.0},

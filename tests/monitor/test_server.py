@@ -43,8 +43,8 @@ def connected(run):
 
 def with_antennas(run, folder, names):
     status = read(run.out, "status")
-    survey = {"antennas": names, "rms_counts": [12.0] * len(names), "masked_share": [0.5] * len(names)}
-    status["stages"]["survey"] = status["stages"]["source"] | {"status": survey}
+    bandpass = {"antennas": names, "rms_counts": [12.0] * len(names), "masked_share": [0.5] * len(names)}
+    status["stages"]["survey"] = status["stages"]["source"] | {"status": bandpass}
     (folder / "status.json").write_text(json.dumps(status))
     return metrics.exposition(Watcher(folder).look()).decode()
 

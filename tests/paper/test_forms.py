@@ -104,7 +104,7 @@ def test_the_matched_sum_over_all_bins_is_the_phased_sum_of_products():
     assert found == pytest.approx(np.vdot(templates, products(voltages)))
 
 
-def test_without_the_carrier_a_real_wavefront_does_not_add_up():
+def test_without_the_sky_frequency_a_real_wavefront_does_not_add_up():
     real, baseband = Chirp(2e6, 4096, 330e6), Chirp(2e6, 4096)
     spectra = chirpolator.baseline_spectra(real.voltages(PLACES_S * 0.31), np.full(6, 8))
     kept, dropped = (chirpolator.matched_sum(spectra, LENGTHS_S * 0.31, c, 3) for c in (real, baseband))

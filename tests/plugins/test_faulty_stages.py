@@ -118,7 +118,7 @@ class Thresholds(chirpline.Stage):
         yield Findings((), math.inf)
 
 
-class PromisesTooMuch(Thresholds):
+class WatermarkTooLate(Thresholds):
     lead_s = 0.1
 
 
@@ -157,7 +157,7 @@ def test_a_sound_stage_passes(sound):
         (ChangesTheType, "description"),
         (HoldsTheLastBlock, "flush"),
         (ClosesGaps, "gaps"),
-        (PromisesTooMuch, "promise"),
+        (WatermarkTooLate, "watermark"),
         (DoesEveryShare, "workers"),
         (FindsMaskedSamples, "masks"),
     ],

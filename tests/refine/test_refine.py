@@ -109,8 +109,8 @@ def test_the_calibration_is_taken_out(usual):
     delays, phases = random.integers(-20, 20, 8), np.exp(2j * np.pi * random.uniform(size=8))
     stream, samples = following.stream, following.data.astype(float).view(complex)
     for antenna, (delay, phase) in enumerate(zip(delays, phases, strict=True)):
-        carrier = np.exp(-2j * np.pi * stream.band.centre_hz * delay / stream.sample_rate_hz)
-        samples[antenna] = np.roll(samples[antenna], delay, axis=0) * carrier * phase
+        fringe = np.exp(-2j * np.pi * stream.band.centre_hz * delay / stream.sample_rate_hz)
+        samples[antenna] = np.roll(samples[antenna], delay, axis=0) * fringe * phase
     following.data = np.rint(samples.view(float)).astype(np.int8)
     calibration = Calibration(
         delays[:, None] / stream.sample_rate_hz, gains=phases[:, None, None], frequencies_hz=np.array([330e6])
@@ -155,7 +155,7 @@ def test_the_skewed_noise_of_a_few_samples_is_not_confirmed():
     assert all(each.columns["refined_status"].startswith("not") for each in following.refine(*guesses))
 
 
-def test_a_storm_is_rationed_brightest_first_and_nothing_is_lost(usual):
+def test_a_storm_is_rate_limited_brightest_first_and_nothing_is_lost(usual):
     following = Following(usual, max_per_s=0.05)
     guess = following.as_tree(*following.truth)
     storm = [replace(guess, snr=8.0 + index / 100, dm=guess.dm + index / 1e3) for index in range(500)]

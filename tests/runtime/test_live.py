@@ -9,7 +9,7 @@ import pytest
 import chirpline
 from chirpline import Block, InputError
 from chirpline.pipeline.graph import Graph
-from chirpline.runtime.workers.voltage_buffer import RecentVoltages
+from chirpline.runtime.workers.voltage_buffer import VoltageBuffer
 from scenes import scene
 from toy_runs import command, pids, read, rows, run, searched, toy, troubled, wait_for_status
 
@@ -93,12 +93,12 @@ def test_a_live_run_cannot_resume(tmp_path):
         run(toy(**LIVE), tmp_path, resume=True)
 
 
-def test_recent_voltages_mask_what_is_gone_lost_or_yet_to_come():
+def test_the_voltage_buffer_masks_what_is_gone_lost_or_yet_to_come():
     stream = Graph(chirpline.load_deployment(scene()), search=False).stream
-    recent = RecentVoltages(stream, block_samples=10, blocks=3)
+    voltage_buffer = VoltageBuffer(stream, block_samples=10, blocks=3)
     for number in (0, 1, 2, 4):
-        recent.write(Block(np.full(stream.shape(10), number + 1, np.int8), stream.axes, 10 * number))
-    block = recent.read(-5, 60)
+        voltage_buffer.write(Block(np.full(stream.shape(10), number + 1, np.int8), stream.axes, 10 * number))
+    block = voltage_buffer.read(-5, 60)
     expected = np.repeat([0, 1, 0, 3, 0, 5, 0], [5, 10, 10, 10, 10, 10, 5])
     assert (block.data[3, :, 0, 0, 1] == expected).all()
     assert (block.valid_share() == (expected > 0)).all()

@@ -11,6 +11,8 @@ from chirpline import InputError
 from scenes import scene, write_scene
 from toy_runs import command, read, rows, run, toy, troubled, undisturbed, wait_until
 
+LINK_BYTES_PER_S = 1000 * (256 * 4 + 1)  # 256 floats and their mask, each millisecond
+
 
 @pytest.mark.parametrize(
     ("workers", "transport", "block_samples"),
@@ -22,6 +24,10 @@ def test_candidates_do_not_depend_on_how_work_is_spread(tmp_path, workers, trans
     result = run(toy(search={"methods": ["marks", "other"]}, runtime=runtime), tmp_path)
     assert rows(tmp_path) == rows(tmp_path, "other") == undisturbed()
     assert (result.complete, result.candidates) == (True, 26)
+    for name, method in read(tmp_path, "telemetry")["methods"].items():
+        assert len(result.telemetry["stages"][f"{name}.search"]["workers"]) == workers
+        assert method["link_bytes_per_s"] == pytest.approx(LINK_BYTES_PER_S, rel=1e-3)
+        assert method["sent_bytes_per_s"] == pytest.approx(workers * LINK_BYTES_PER_S, rel=1e-3)
     assert result.brightest[0].snr == pytest.approx(max(snr for _, snr in undisturbed()))
     assert set(psutil.Process().children(recursive=True)) <= children
 
@@ -45,7 +51,7 @@ def test_telemetry_counts_the_link_once_and_every_sample(tmp_path):
     telemetry, record = read(tmp_path, "telemetry"), read(tmp_path, "run")
     method = telemetry["methods"]["marks"]
     assert method["pre_ops_per_s"] == pytest.approx(2000)
-    assert method["link_bytes_per_s"] == pytest.approx(1000 * (256 * 4 + 1))
+    assert method["link_bytes_per_s"] == pytest.approx(LINK_BYTES_PER_S)
     assert method["post_ops_per_s"] == pytest.approx(3000)
     assert method["samples"] == {"received": 2950, "searched": 2820, "masked": 130, "dropped": 0}
     assert [(i["first_sample"], i["end_sample"], i["cause"]) for i in record["unsearched"]] == [

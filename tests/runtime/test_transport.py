@@ -12,12 +12,12 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 from chirpline import Block, Candidate, Cutout, Findings, InputError
-from chirpline.bench import transport
+from chirpline.bench import transport as benchmark
 from chirpline.cli.keys import keys as keys_command
 from chirpline.runtime.transport import ring, wire
 from chirpline.runtime.transport.keys import Keys, new_keys, read_keys
 from chirpline.runtime.transport.outlet import Link, Outlet
-from chirpline.runtime.transport.sockets import Network, Peer, Post
+from chirpline.runtime.transport.sockets import Network, Peer, Transport
 from chirpline.runtime.transport.wire import Envelope, WireError
 from toy_runs import wait_until
 
@@ -92,7 +92,14 @@ def test_a_damaged_message_is_read_or_refused(item, data):
 )
 def test_versions_limits_and_objects_are_refused(version, layout, message):
     with pytest.raises(WireError, match=message):
-        wire.decode([msgpack.packb([version, vars(ENVELOPE), [layout], None]), bytes(8)])
+        wire.decode(
+            [
+                msgpack.packb(
+                    [version, {"kind": "data", "seat": "a#0", "sender": 1, "receiver": 2}, [layout], None]
+                ),
+                bytes(8),
+            ]
+        )
 
 
 @needs_ring
@@ -117,14 +124,16 @@ def test_a_slot_is_free_once_nobody_has_its_array():
 
 @contextlib.contextmanager
 def connected(*networks):
-    posts = [Post(network, f"seat{worker}", worker) for worker, network in enumerate(networks, 1)]
-    for post in posts:
-        post.meet({each.seat: Peer(id=each.id, host="local", endpoints=each.endpoints) for each in posts})
+    transports = [Transport(network, f"rank{worker}", worker) for worker, network in enumerate(networks, 1)]
+    for transport in transports:
+        transport.meet(
+            {each.rank: Peer(id=each.id, host="local", endpoints=each.endpoints) for each in transports}
+        )
     try:
-        yield posts
+        yield transports
     finally:
-        for post in posts:
-            post.close()
+        for transport in transports:
+            transport.close()
 
 
 def test_tcp_is_on_loopback_and_takes_only_holders_of_the_secret():
@@ -143,17 +152,17 @@ def test_tcp_is_on_loopback_and_takes_only_holders_of_the_secret():
         )
         monitor = outbox.get_monitor_socket(zmq.EVENT_HANDSHAKE_FAILED_AUTH)
         outbox.connect(receiver.endpoints["tcp"])
-        outbox.send_multipart(wire.encode(Envelope("data", "seat3", 3, 1)))
+        outbox.send_multipart(wire.encode(Envelope("data", "rank3", 3, 1)))
         assert monitor.poll(60_000)
-        friend.send("seat1", "data", BLOCK)
+        friend.send("rank1", "data", BLOCK)
         assert [envelope.sender for envelope, _ in wait_until(lambda: list(receiver.receive(0.1)))] == [2]
 
 
-def test_a_storm_of_candidates_is_sent_in_pieces_that_keep_their_promises():
+def test_a_storm_of_candidates_is_sent_in_pieces_that_have_true_watermarks():
     storm = Findings(tuple(Candidate(snr=9.0, time_s=float(300 - n), dm=1.0) for n in range(300)), 400.0)
     network = Network("storm", "tcp", keys=new_keys())
     with connected(network, network) as (sender, receiver):
-        Outlet([Link(sender, "seat2", 16)], False, False, wait=None).send_findings(storm, 0.0, "")
+        Outlet([Link(sender, "rank2", 16)], False, False, wait=None).send_findings(storm, 0.0, "")
         pieces = []
         wait_until(lambda: pieces.extend(item for _, item in receiver.receive(0.1)) or len(pieces) == 3)
     assert [(len(piece.candidates), piece.until_s) for piece in pieces] == [(128, 129), (128, 257), (44, 400)]
@@ -171,5 +180,5 @@ def test_keys_are_private_and_never_overwritten_unasked(tmp_path):
 
 @needs_ring
 def test_the_benchmark_moves_blocks_both_ways(monkeypatch):
-    monkeypatch.setattr(transport, "_TIMED_BLOCKS", 4)
-    assert [result.ratio > 0 for result in transport.measure()] == [True, True]
+    monkeypatch.setattr(benchmark, "_TIMED_BLOCKS", 4)
+    assert [result.ratio > 0 for result in benchmark.measure()] == [True, True]

@@ -8,7 +8,7 @@ from chirpline import Cutout
 from chirpline_plugins.sinks.chart import ticks
 from chirpline_plugins.sinks.figure import draw, facts, layout
 from chirpline_plugins.sinks.plots import Plots
-from chirpline_plugins.sinks.rate_limit import Ration
+from chirpline_plugins.sinks.rate_limit import RateLimit
 from sinking import REFINED, SPECTRA, VOLTAGES, candidate, feed, opened
 
 NOISE = np.random.default_rng(0).normal(size=(30, 2000))
@@ -88,9 +88,9 @@ def test_a_storm_is_capped_and_counted_and_a_replay_draws_nothing(tmp_path, capl
 
 
 @given(st.lists(st.floats(0, 100), max_size=40), st.floats(0.01, 0.5))
-def test_a_ration_keeps_its_rate_whatever_other_methods_do(times_s, per_s):
+def test_a_rate_limit_keeps_its_rate_whatever_other_methods_do(times_s, per_s):
     own = [candidate(time_s) for time_s in sorted(times_s)]
-    alone, shared = Ration(per_s), Ration(per_s)
+    alone, shared = RateLimit(per_s), RateLimit(per_s)
     granted = [each for each in own if alone.grant([each])]
     assert granted == [
         each for each in own if each in shared.grant([candidate(each.time_s, method="b"), each])

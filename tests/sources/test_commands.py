@@ -15,7 +15,7 @@ from chirpline import InputError
 from chirpline_plugins.commands.init import init
 from chirpline_plugins.commands.recordings import plan_recordings
 from chirpline_plugins.commands.search import search
-from chirpline_plugins.sources.recording.detect import detect_kind
+from chirpline_plugins.sources.detect import detect_kind
 from recordings import noise, write_dada, write_filterbank
 
 SITE = ["telescope.latitude_deg=34", "telescope.longitude_deg=-107", "telescope.height_m=0"]

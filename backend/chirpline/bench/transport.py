@@ -15,7 +15,7 @@ from chirpline.runtime.layout import RECORDING_CREDIT
 from chirpline.runtime.transport.channel import Channel, Note, wait_for
 from chirpline.runtime.transport.inlet import Inlet
 from chirpline.runtime.transport.outlet import Link, Outlet
-from chirpline.runtime.transport.sockets import Network, Peer, Post, usable_transport
+from chirpline.runtime.transport.sockets import Network, Peer, Transport, usable_transport
 
 BLOCK_BYTES = 4 << 20
 _WARM_BLOCKS, _TIMED_BLOCKS, _ROUNDS = 8, 128, 3
@@ -38,8 +38,8 @@ def _seconds(transport: str) -> tuple[float, float]:
     """The wall time of the timed blocks, and the CPU time of both ends."""
     network = Network(secrets.token_hex(8), transport)
     ends = [
-        processes.fork(seat, partial(_end, network, seat, worker))
-        for worker, seat in enumerate(("sender", "receiver"), 1)
+        processes.fork(rank, partial(_end, network, rank, worker))
+        for worker, rank in enumerate(("sender", "receiver"), 1)
     ]
     try:
         peers: Note = {}
@@ -62,11 +62,11 @@ def _next_note(channel: Channel) -> Note:
     return notes[0]
 
 
-def _end(network: Network, seat: str, worker: int, channel: Channel) -> None:
-    post = Post(network, seat, worker, ring_slots=RECORDING_CREDIT + 2)
-    channel.send({seat: Peer(id=worker, host=network.host, endpoints=post.endpoints)})
-    post.meet(_next_note(channel))
-    move = _Sender(post).move if seat == "sender" else _Receiver(post).move
+def _end(network: Network, rank: str, worker: int, channel: Channel) -> None:
+    transport = Transport(network, rank, worker, ring_slots=RECORDING_CREDIT + 2)
+    channel.send({rank: Peer(id=worker, host=network.host, endpoints=transport.endpoints)})
+    transport.meet(_next_note(channel))
+    move = _Sender(transport).move if rank == "sender" else _Receiver(transport).move
     for number in range(_WARM_BLOCKS):
         move(number)
     wall_s, cpu_s = time.perf_counter(), time.process_time()
@@ -77,27 +77,29 @@ def _end(network: Network, seat: str, worker: int, channel: Channel) -> None:
 
 
 class _Sender:
-    def __init__(self, post: Post) -> None:
-        self._post, self._link = post, Link(post, "receiver", RECORDING_CREDIT)
+    def __init__(self, transport: Transport) -> None:
+        self._transport, self._link = transport, Link(transport, "receiver", RECORDING_CREDIT)
         self._link.advance()
         self._outlet = Outlet([self._link], deals=False, may_drop=False, wait=self._wait)
         self._data = np.ones(BLOCK_BYTES, np.int8)
 
     def move(self, number: int) -> None:
-        self._outlet.send_block(self._post.shared(Block(self._data, ("time",), number * BLOCK_BYTES)), 0.0)
+        self._outlet.send_block(
+            self._transport.shared(Block(self._data, ("time",), number * BLOCK_BYTES)), 0.0
+        )
 
     def _wait(self) -> None:
-        for ack, _ in self._post.receive(1.0):
+        for ack, _ in self._transport.receive(1.0):
             self._link.acknowledge(ack)
 
 
 class _Receiver:
-    def __init__(self, post: Post) -> None:
-        self._post, self._inlet = post, Inlet(post, ["sender"], ordered=True)
+    def __init__(self, transport: Transport) -> None:
+        self._transport, self._inlet = transport, Inlet(transport, ["sender"], ordered=True)
 
     def move(self, number: int) -> None:
         while (message := self._inlet.take()) is None:
-            for envelope, item in self._post.receive(1.0):
+            for envelope, item in self._transport.receive(1.0):
                 self._inlet.accept(envelope, item)
         envelope, block = message
         if not (isinstance(block, Block) and block.data[:: mmap.PAGESIZE].all()):

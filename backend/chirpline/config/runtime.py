@@ -1,8 +1,8 @@
 """The `[runtime]` table."""
 
-from typing import Literal
+from typing import Any, Literal
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from chirpline.core.options import Options
 
@@ -22,8 +22,10 @@ class RuntimeOptions(Options):
     """HOST:PORT at which to serve the live page, /metrics and /healthz."""
     buffer_s: float = Field(4.0, gt=0, le=3600)
     """Live: how much sky may queue before a stage, as far as memory allows, until blocks are dropped."""
-    recent_s: float = Field(20.0, gt=0, le=3600)
+    voltage_buffer_s: float = Field(20.0, gt=0, le=3600)
     """Live: how much of the latest voltages is kept for refining, as far as memory allows."""
+    recent_s: float = Field(20.0, gt=0, le=3600)
+    """Another name for `voltage_buffer_s`, which wins if both are given."""
     hang_s: float = Field(900.0, gt=0)
     """A worker that spends longer than this in one call of a stage is replaced."""
     stall_s: float = Field(10.0, gt=0)
@@ -38,3 +40,8 @@ class RuntimeOptions(Options):
     """With Dask: this host's IPv4 address as the others reach it. By default the one that faces Dask."""
     keys: str | None = None
     """A file from `chirpline keys`, at this path on every host. By default each run makes its own keys."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _follow_alias(cls, table: dict[str, Any]) -> dict[str, Any]:
+        return {"voltage_buffer_s": table["recent_s"]} | table if "recent_s" in table else table

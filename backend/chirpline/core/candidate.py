@@ -72,7 +72,7 @@ class Candidate:
 
 @dataclass(frozen=True)
 class Findings:
-    """Candidates, with the promise that none will follow whose `time_s` is below `until_s`."""
+    """Candidates, and a watermark: none will follow whose `time_s` is below `until_s`."""
 
     candidates: tuple[Candidate, ...]
     until_s: float

@@ -101,13 +101,13 @@ def _derived(snapshot: Snapshot, rates: Rates) -> Iterator[Metric]:
 
 
 def _antennas(snapshot: Snapshot) -> Iterator[Metric]:
-    survey = snapshot["stages"]["survey"]["status"] if "survey" in snapshot["stages"] else {}
-    labels = [(name,) for name in survey.get("antennas", ())]
+    bandpass = snapshot["stages"]["survey"]["status"] if "survey" in snapshot["stages"] else {}
+    labels = [(name,) for name in bandpass.get("antennas", ())]
     for name, key, text in (
         ("antenna_rms_counts", "rms_counts", "Rms of the voltages' real and imaginary parts."),
         ("antenna_masked_ratio", "masked_share", "Share of the band that is masked."),
     ):
-        yield _family(name, text, ("antenna",), zip(labels, survey.get(key, ()), strict=False))
+        yield _family(name, text, ("antenna",), zip(labels, bandpass.get(key, ()), strict=False))
 
 
 def _family(name: str, text: str, labels: Sequence[str], rows: Iterable[Row]) -> Metric:

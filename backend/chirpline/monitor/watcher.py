@@ -47,7 +47,7 @@ class Watcher:
         self._since_unix_s = since_unix_s
         self._started_s = time.monotonic()
         self._asked_s = -float("inf")
-        self._recent: deque[Snapshot] = deque()
+        self._window: deque[Snapshot] = deque()
         self._points: deque[tuple[float, Point]] = deque(maxlen=HISTORY_POINTS)
         self._rates: Rates | None = None
         self._history = History(elapsed_s=[], charts={})
@@ -90,21 +90,21 @@ class Watcher:
             version=VIEW_VERSION,
             serial=serial,
             verdict=verdict,
-            snapshot=self._recent[-1] if self._recent else None,
+            snapshot=self._window[-1] if self._window else None,
             rates=self._rates,
             history=self._history,
         )
 
     def _take(self, snapshot: Snapshot) -> None:
-        recent, now_s = self._recent, snapshot["elapsed_s"]
-        if recent and (snapshot["pid"] != recent[-1]["pid"] or now_s < recent[-1]["elapsed_s"]):
-            recent.clear()
+        window, now_s = self._window, snapshot["elapsed_s"]
+        if window and (snapshot["pid"] != window[-1]["pid"] or now_s < window[-1]["elapsed_s"]):
+            window.clear()
             self._points.clear()
-        recent.append(snapshot)
-        while len(recent) > 2 and recent[1]["elapsed_s"] <= now_s - WINDOW_S:
-            recent.popleft()
-        windowed = len(recent) > 1 and snapshot["state"] not in ENDED
-        self._rates = rates_between(recent[0] if windowed else None, snapshot)
+        window.append(snapshot)
+        while len(window) > 2 and window[1]["elapsed_s"] <= now_s - WINDOW_S:
+            window.popleft()
+        windowed = len(window) > 1 and snapshot["state"] not in ENDED
+        self._rates = rates_between(window[0] if windowed else None, snapshot)
         if windowed and (not self._points or now_s // HISTORY_STEP_S > self._points[-1][0] // HISTORY_STEP_S):
             self._points.append((now_s, _point(self._rates)))
             self._history = _by_line(self._points)

@@ -26,7 +26,7 @@ def dumped_images(grid: np.ndarray, dump_samples: int) -> np.ndarray:
 def path_bins(chirp: Chirp, step_s: float, antennas: int, samples: np.ndarray) -> np.ndarray:
     """Where a source stands in the image, if each antenna lags the one before by `step_s`.
 
-    Without the carrier the path starts from bin zero. With it, the source moves inwards as the pulse falls.
+    With `top_hz = 0` the path starts from bin zero. Otherwise the source moves inwards as the pulse falls.
     """
     return antennas * step_s * (chirp.top_hz + chirp.rate_hz_per_s * samples / chirp.bandwidth_hz)
 

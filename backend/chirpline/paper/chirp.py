@@ -10,7 +10,7 @@ import numpy as np
 class Chirp:
     """A linear sweep down through a band, sampled at the band's width.
 
-    The paper leaves the carrier out, which is `top_hz = 0`. A real wavefront delays the carrier too.
+    The paper leaves the sky frequency out, which is `top_hz = 0`. For a real wavefront it turns the phase.
     """
 
     bandwidth_hz: float
@@ -32,7 +32,7 @@ class Chirp:
         return -self.bandwidth_hz * delay_s
 
     def tone_spectrum(self, delay_s: float, bins: np.ndarray) -> np.ndarray:
-        """The DFT of that tone at `bins`: the paper's Phi times D_N, and the carrier's phase."""
+        """The DFT of that tone at `bins`: the paper's Phi times D_N, and the sky frequency's phase."""
         turns = self.top_hz * delay_s - self.rate_hz_per_s * delay_s**2 / 2
         return np.exp(2j * np.pi * turns) * tone_dft(bins - self.tone_bin(delay_s), self.samples)
 

@@ -26,7 +26,7 @@ def matched_sum(spectra: Sequence[np.ndarray], delays_s: np.ndarray, chirp: Chir
     """P for the direction with these delays, from the 2F + 1 bins around each baseline's tone.
 
     It is divided by N, so that with all bins it is the sum of the phased products over baselines and samples.
-    With the carrier kept, a source is in the real part.
+    With the sky frequency kept, a source is in the real part.
     """
     total = 0j
     for spectrum, delay_s in zip(spectra, delays_s, strict=True):

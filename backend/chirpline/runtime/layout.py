@@ -36,8 +36,8 @@ class Unit:
         return self.stages[0] if self.stages else "end"
 
     @property
-    def seats(self) -> list[str]:
-        """A name for each of its processes, which a replacement inherits."""
+    def ranks(self) -> list[str]:
+        """A name for each of its processes, such as `source#0`, which a replacement inherits."""
         return [f"{self.name}#{index}" for index in range(self.workers)]
 
     @property
@@ -85,8 +85,8 @@ class Layout:
         return sorted(children, key=lambda child: child is not self.main_sink)
 
     def partners(self, own: Unit, index: int, other: Unit) -> list[str]:
-        """The seats of a parent or child that one worker deals with. Time slices stay in their lanes."""
-        return [other.seats[index]] if own.scaling == other.scaling == "time" else other.seats
+        """The ranks of a parent or child that one worker deals with. Time slices stay in their lanes."""
+        return [other.ranks[index]] if own.scaling == other.scaling == "time" else other.ranks
 
     def credit(self, sender: Unit, receiver: Unit) -> int:
         """How many messages one worker may have outstanding at another."""

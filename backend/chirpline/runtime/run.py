@@ -7,7 +7,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -16,6 +16,7 @@ from typing import Any
 from chirpline.config.deployment import Deployment
 from chirpline.core.candidate import Candidate
 from chirpline.core.errors import InputError, RunError
+from chirpline.monitor.progress_line import ProgressLine
 from chirpline.pipeline.graph import Graph
 from chirpline.runtime import folder
 from chirpline.runtime.hosts.local import Hosts
@@ -90,35 +91,36 @@ def run_since(
         state = Progress(layout, path, saved)
         if saved and (finished := _finished_telemetry(path)):
             return _result(out_dir, state, "", finished)
-        keeper = _Keeper(state, Record(graph, layout.workers, warnings), None if graph.live else checkpoint)
-        picture = _Picture(graph, state)
+        files = _RunFiles(state, Record(graph, layout.workers, warnings), None if graph.live else checkpoint)
+        picture = _FlagsPicture(graph, state)
         scheduler = Scheduler(layout, hosts, state, Totals(layout, hosts.network.transport, started_unix_s))
         stack.enter_context(_signals_to(scheduler.on_signal))
-        keeper.update(scheduler.snapshot())
-        with folder.room_reserved(path), hosts, _progress_shown(shown) as show:
+        files.update(scheduler.snapshot())
+        with folder.room_reserved(path), hosts, closing(ProgressLine()) as line:
 
             def publish(snapshot: Snapshot) -> None:
                 picture.update()  # before the checkpoint, so that a resumed run's picture has no hole
-                show(keeper.update(snapshot))
+                files.update(snapshot)
+                if shown:
+                    line.show(snapshot)
 
             scheduler.run(publish)
             picture.update(is_last=True)
-        snapshot = keeper.finish(scheduler)
+        snapshot = files.finish(scheduler)
     return _result(out_dir, state, "\n".join(scheduler.problems), snapshot)
 
 
-class _Keeper:
+class _RunFiles:
     """Writes the scheduler's files."""
 
     def __init__(self, progress: Progress, record: Record, checkpoint: Checkpoint | None) -> None:
         self._progress, self._record, self._checkpoint = progress, record, checkpoint
         self._recorded: dict[str, Any] = {}
 
-    def update(self, snapshot: Snapshot) -> Snapshot:
+    def update(self, snapshot: Snapshot) -> None:
         self._save_progress()
         self._write_record(False, _UNFINISHED)
         write_json(self._progress.folder / STATUS_FILE, snapshot, durable=False, compact=True)
-        return snapshot
 
     def finish(self, scheduler: Scheduler) -> Snapshot:
         """Write all that can be written, then raise whatever ended the run."""
@@ -155,7 +157,7 @@ class _Keeper:
             self._recorded = contents
 
 
-class _Picture:
+class _FlagsPicture:
     """Keeps the picture of the flags up to date. No search should end for want of it."""
 
     def __init__(self, graph: Graph, progress: Progress) -> None:
@@ -184,12 +186,12 @@ def _arrange(graph: Graph, stack: ExitStack) -> tuple[Layout, Hosts]:
         layout = Layout(graph, choose_workers(graph))
         graph.check_memory(layout.workers)
         return layout, Hosts(layout)
-    from chirpline.runtime.hosts.cluster import Cluster, connect, roll_call
+    from chirpline.runtime.hosts.cluster import Cluster, connect, dask_workers
 
     graph.check_memory()
     client = stack.enter_context(connect(address))
     layout = Layout(
-        graph, choose_workers(graph, sum(info["nthreads"] for info in roll_call(client).values()))
+        graph, choose_workers(graph, sum(info["nthreads"] for info in dask_workers(client).values()))
     )
     return layout, Cluster(layout, client)
 
@@ -229,14 +231,3 @@ def _signals_to(handler: Callable[[int, Any], None]) -> Iterator[None]:
     finally:
         for number, previous in earlier.items():
             signal.signal(number, previous)
-
-
-@contextmanager
-def _progress_shown(shown: bool) -> Iterator[Callable[[Snapshot], None]]:
-    from chirpline.runtime.display import ProgressLine
-
-    line = ProgressLine()
-    try:
-        yield line.show if shown else lambda snapshot: None
-    finally:
-        line.clear()

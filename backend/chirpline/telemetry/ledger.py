@@ -101,7 +101,7 @@ class Ledger:
     def cover(self, start: int, end: int, valid: int) -> None:
         """The search has taken a span."""
         last = self._held[-1] if len(self._held) >= _MOST_HELD else None
-        if last and last[1] == start:  # a method that promises nothing must not fill the memory
+        if last and last[1] == start:  # a watermark that never moves must not fill the memory
             self._held[-1] = last[0], end, last[2] + valid
         else:
             self._held.append((start, end, valid))

@@ -6,8 +6,8 @@ import sys
 from datetime import UTC, datetime
 from typing import Any
 
-import chirpline
 from chirpline.config.deployment import FORMAT_VERSION, Chosen, Deployment
+from chirpline.core import __version__
 from chirpline.core.options import Options
 from chirpline.pipeline.graph import Graph
 from chirpline.telemetry.unsearched import Unsearched
@@ -103,7 +103,7 @@ class Record:
             "derived": {
                 name: dict(node.stage.summary) for name, node in graph.nodes.items() if node.stage.summary
             },
-            "versions": {"chirpline": chirpline.__version__, "python": platform.python_version()}
+            "versions": {"chirpline": __version__, "python": platform.python_version()}
             | {name: version for name, version in loaded.items() if version},
             "plugins": {plugin.name: plugin.origin for plugin in graph.deployment.registry.plugins},
             "conventions": CONVENTIONS,

@@ -88,9 +88,11 @@ class MethodTotals(TypedDict):
     state: StageState
     pre_ops_per_s: float
     link_bytes_per_s: float
+    sent_bytes_per_s: float
+    """The link's bytes, counted again for each worker of the search that gets them."""
     post_ops_per_s: float
     cpu_s_per_s: float
-    """These four are per second of sky, and include the conditioning that the methods share."""
+    """These five are per second of sky, and include the conditioning that the methods share."""
     real_time_factor: float
     """Seconds of sky per second of work at the slowest stage of the branch. Below 1 it cannot keep up."""
     searched_sky_s: float

@@ -37,7 +37,7 @@ def check_outputs(items: Sequence[Any], stream: Stream) -> None:
             f"its {type(stream).__name__} calls for {kind.__name__}, but it gave {type(item).__name__}",
         )
     if kind is Findings:
-        return _check_promises(items)
+        return _check_watermarks(items)
     end = 0
     for block in items:
         _check_block(block, stream)
@@ -98,8 +98,8 @@ def _check_block(block: Block, stream: Stream) -> None:
     )
 
 
-def _check_promises(items: Sequence[Findings]) -> None:
-    promised_s = -math.inf
+def _check_watermarks(items: Sequence[Findings]) -> None:
+    watermark_s = -math.inf
     for findings in items:
         for each in findings.candidates:
             require(
@@ -108,11 +108,11 @@ def _check_promises(items: Sequence[Findings]) -> None:
                 "a candidate's snr, time_s and dm must be finite",
             )
             require(
-                each.time_s >= promised_s,
-                "promise",
-                f"a candidate at {each.time_s:.6f} s came after until_s = {promised_s:.6f}",
+                each.time_s >= watermark_s,
+                "watermark",
+                f"a candidate at {each.time_s:.6f} s came after until_s = {watermark_s:.6f}",
             )
-        promised_s = max(promised_s, findings.until_s)
+        watermark_s = max(watermark_s, findings.until_s)
 
 
 def _is_same_candidate(first: Candidate, second: Candidate) -> bool:

@@ -53,9 +53,9 @@ def candidates_of(items: Iterable[Block | Findings]) -> list[Candidate]:
 
 
 def one_by_one(candidates: Sequence[Candidate]) -> list[Findings]:
-    """Candidates in order of time, each with the boldest promise that is true."""
-    promises_s = [*(each.time_s for each in candidates), math.inf]
-    return [Findings(tuple(candidates[i - 1 : i]), until_s) for i, until_s in enumerate(promises_s)]
+    """Candidates in order of time, each with the latest watermark that is true."""
+    watermarks_s = [*(each.time_s for each in candidates), math.inf]
+    return [Findings(tuple(candidates[i - 1 : i]), until_s) for i, until_s in enumerate(watermarks_s)]
 
 
 def _span(block: Block, start: int, end: int) -> tuple[slice, ...]:

@@ -12,8 +12,8 @@ from chirpline import InputError, Stream, dispersion, sky
 from chirpline.arrays import describe_table
 from chirpline_plugins.commands.draft_text import Draft
 from chirpline_plugins.formats.headers import posix_s_to_utc
+from chirpline_plugins.sources.detect import SPECTRUM_KINDS, detect_kind
 from chirpline_plugins.sources.recording.base import Recording
-from chirpline_plugins.sources.recording.detect import SPECTRUM_KINDS, detect_kind
 from chirpline_plugins.sources.recording.files import find_files, natural_key, without_warnings
 from chirpline_plugins.sources.recording.spectra import widest_boxcar_s
 

@@ -9,8 +9,8 @@ from typing import Any
 import chirpline
 from chirpline import Deployment, InputError, dispersion
 from chirpline.runtime.display import show_result
+from chirpline_plugins.sources.detect import SPECTRUM_KINDS, detect_kind
 from chirpline_plugins.sources.recording.base import Recording
-from chirpline_plugins.sources.recording.detect import SPECTRUM_KINDS, detect_kind
 from chirpline_plugins.sources.recording.files import find_files, without_warnings
 from chirpline_plugins.sources.recording.spectra import widest_boxcar_s
 from chirpline_plugins.sources.recording.timeline import Part

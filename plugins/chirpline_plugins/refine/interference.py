@@ -6,7 +6,7 @@ from scipy import ndimage
 from chirpline import flagging
 
 _QUARTILE_SIGMAS = 0.674
-_HIGHEST_LEVEL = 1.5  # over the surveyed noise; above it, a transmitter is on throughout the row
+_HIGHEST_LEVEL = 1.5  # over the measured bandpass; above it, a transmitter is on throughout the row
 _MISSED_SHARE = 0.25  # of a source's power in the beam: what errors of calibration may leave outside it
 
 

@@ -10,7 +10,7 @@ from pydantic import Field
 
 import chirpline
 from chirpline import Candidate, CandidateStream, Findings, InputError, Stage, VoltageStream
-from chirpline_plugins.sinks.rate_limit import Ration
+from chirpline_plugins.sinks.rate_limit import RateLimit
 
 if TYPE_CHECKING:
     from chirpline_plugins.refine.follow_up import FollowUp
@@ -51,7 +51,9 @@ class Refine(Stage):
         if stream.array is None:
             raise InputError("Refining needs voltages, and this source has spectra. Leave out --refine.")
         self._stream = stream.becomes(VoltageStream)
-        self._ration = Ration(self.options.max_per_s or (_RECORDED_PER_S if stream.samples else _LIVE_PER_S))
+        self._rate_limit = RateLimit(
+            self.options.max_per_s or (_RECORDED_PER_S if stream.samples else _LIVE_PER_S)
+        )
         self.memory_bytes = _MEMORY_BYTES
         return stream
 
@@ -60,7 +62,7 @@ class Refine(Stage):
         import_module("chirpline_plugins.refine.follow_up")
         pulses = [candidate for candidate in block.candidates if candidate.rejected is None]
         # The brightest go first, while a live run still holds their voltages.
-        done = {id(candidate): self._refined(candidate) for candidate in self._ration.grant(pulses)}
+        done = {id(candidate): self._refined(candidate) for candidate in self._rate_limit.grant(pulses)}
         for candidate in pulses:
             if id(candidate) not in done:
                 done[id(candidate)] = self._skipped(candidate, "candidates come faster than refine.max_per_s")

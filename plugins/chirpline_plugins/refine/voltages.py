@@ -25,7 +25,7 @@ def power_of_two(most: float) -> int:
 
 
 class Voltages:
-    """Surveys a span once. Per-channel arrays are (antenna, fine channel, polarisation)."""
+    """Measures a span's bandpass once. Per-channel arrays are (antenna, fine channel, polarisation)."""
 
     def __init__(
         self,
@@ -40,14 +40,14 @@ class Voltages:
         most = min(_FINE_CHANNELS / stream.band.channels, (end - first) / _SEGMENTS / _SEGMENT_SPECTRA)
         self.split = power_of_two(most)
         """Fine channels in each of the source's."""
-        level, error = self._survey(first, end)
+        level, error = self._measure_bandpass(first, end)
         smooth = ndimage.median_filter(level, (1, _SMOOTHED_CHANNELS, 1), mode="mirror")
         tolerance = 1 + _SIGMAS * error
         raised = (level > tolerance * smooth) & excise
         response = stream.array.calibration.response(self.frequencies_hz(self.split))
         usable = (level > 0) & (smooth > 0) & (response != 0)
         self.noise = usable * np.where(raised, smooth / np.maximum(level, 1e-30), 1)
-        """The noise power left after weighting: 1, or less where a carrier is faded out."""
+        """The noise power left after weighting: 1, or less where narrowband RFI is faded out."""
         self.amplitudes = self.noise / np.sqrt(np.maximum(smooth, 1e-30))
         self.live = usable.any(axis=(1, 2))
         if not self.live.any():
@@ -88,7 +88,7 @@ class Voltages:
         values[...] = parts
         return values.view(np.complex64)
 
-    def _survey(self, first: int, end: int) -> tuple[np.ndarray, float]:
+    def _measure_bandpass(self, first: int, end: int) -> tuple[np.ndarray, float]:
         """Noise power and its relative error. A pulse is in a channel too briefly to move the median."""
         samples = self.split * _SEGMENT_SPECTRA
         if end - first < samples:

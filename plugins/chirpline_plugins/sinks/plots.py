@@ -9,7 +9,7 @@ from pydantic import Field
 import chirpline
 from chirpline import Findings, Sink, Stream
 from chirpline_plugins.sinks.files import out_dir, whole_file
-from chirpline_plugins.sinks.rate_limit import Ration
+from chirpline_plugins.sinks.rate_limit import RateLimit
 from chirpline_plugins.sinks.table import plot_path
 
 
@@ -28,7 +28,7 @@ class Plots(Sink):
 
     def describe(self, stream: Any) -> Stream:
         self._stream = stream
-        self._ration = Ration(self.options.max_per_s)
+        self._rate_limit = RateLimit(self.options.max_per_s)
         return stream
 
     def process(self, block: Findings) -> Iterable[Findings]:
@@ -36,7 +36,7 @@ class Plots(Sink):
         from chirpline_plugins.sinks.figure import draw
 
         kept = [candidate for candidate in block.candidates if candidate.rejected is None]
-        granted = self._ration.grant(kept)
+        granted = self._rate_limit.grant(kept)
         for candidate in granted:
             if not (path := out_dir(self.context) / plot_path(candidate)).exists():
                 with whole_file(path) as partial:

@@ -9,7 +9,7 @@ _WINDOW_S = 20.0
 _WINDOWS_KEPT = 16
 
 
-class Ration:
+class RateLimit:
     """Grants each method `per_s` candidates a second of sky, counted over fixed windows."""
 
     def __init__(self, per_s: float) -> None:

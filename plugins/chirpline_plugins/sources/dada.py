@@ -88,13 +88,13 @@ class DadaFile(Part):
         size = self.path.stat().st_size
         heaps, rest = divmod(max(0, size - self._header_bytes), self._sizes["T"] * self._sample_bytes)
         # Some writers count the header in FILE_SIZE.
-        promised = header.integer("FILE_SIZE", 0, 1 << 62, 0)
+        declared = header.integer("FILE_SIZE", 0, 1 << 62, 0)
         if (
-            promised != size
-            and promised > size - self._header_bytes + self._sizes["T"] * self._sample_bytes - 1
+            declared != size
+            and declared > size - self._header_bytes + self._sizes["T"] * self._sample_bytes - 1
         ):
             files.warn_truncated(
-                self.path, f"it has {size - self._header_bytes} of {promised} bytes (FILE_SIZE)"
+                self.path, f"it has {size - self._header_bytes} of {declared} bytes (FILE_SIZE)"
             )
         elif rest:
             files.warn_truncated(self.path, "it ends within a sample")

@@ -38,8 +38,8 @@ class FilterbankFile(Part):
                 header.number("tstart", 0, headers.MAX_MJD, option="start_utc")
             )
         self.samples, rest = divmod(path.stat().st_size - self._header_bytes, self._spectrum_bytes)
-        if (promised := int(header.text("nsamples", "0"))) > self.samples:
-            files.warn_truncated(path, f"it has {self.samples} of {promised} spectra")
+        if (declared := int(header.text("nsamples", "0"))) > self.samples:
+            files.warn_truncated(path, f"it has {self.samples} of {declared} spectra")
         elif rest:
             files.warn_truncated(path, "it ends within a spectrum")
         ra, dec = (float(header.text(key, "nan")) for key in ("src_raj", "src_dej"))

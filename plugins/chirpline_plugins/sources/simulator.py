@@ -15,7 +15,7 @@ from chirpline_plugins.sources.simulation.waves import Timetable, Waves, live_in
 
 NOISE_RMS_COUNTS = 12.0  # of each part: room for a signal of ten times the noise's power
 PIECE_VALUES = 1 << 19  # complex values made at once
-_NOISE, _PULSE, _STEADY, _CARRIER, _BURST, _TRANSMITTER = range(6)
+_NOISE, _PULSE, _STEADY, _TONE, _BURST, _TRANSMITTER = range(6)
 
 
 class Steady(Position):
@@ -25,7 +25,7 @@ class Steady(Position):
     """As a share of one antenna's noise."""
 
 
-class Carrier(Options):
+class NarrowbandRfi(Options):
     """Interference at one frequency."""
 
     mhz: float
@@ -59,15 +59,15 @@ class SimulatorOptions(Options):
     bandwidth_mhz: float = Field(gt=0, le=1e4)
     """Width of the whole band."""
     polarisations: int = Field(1, ge=1, le=2)
-    """1 or 2. All that is simulated is unpolarised, but for carriers and transmitters."""
+    """1 or 2. All that is simulated is unpolarised, but for narrowband RFI and transmitters."""
     channels: int = Field(1, ge=1, le=1 << 14)
     """Channels across the band."""
     pulses: tuple[Pulse, ...] = ()
     """Dispersed pulses."""
     steady: tuple[Steady, ...] = ()
     """Steady sources."""
-    carriers: tuple[Carrier, ...] = ()
-    """Narrow-band interference."""
+    carriers: tuple[NarrowbandRfi, ...] = ()
+    """Narrowband RFI."""
     bursts: tuple[Burst, ...] = ()
     """Undispersed interference."""
     transmitters: tuple[Transmitter, ...] = ()
@@ -89,9 +89,9 @@ class SimulatorOptions(Options):
             raise ValueError("the band reaches down to 0 Hz; lower bandwidth_mhz or raise centre_mhz")
         if self.duration_s * self.bandwidth_mhz * 1e6 < self.channels:
             raise ValueError("duration_s is shorter than one sample; raise it")
-        for carrier in self.carriers:
-            if abs(carrier.mhz - self.centre_mhz) > self.bandwidth_mhz / 2:
-                raise ValueError(f"the carrier at {carrier.mhz:g} MHz is outside the band; move it")
+        for rfi in self.carriers:
+            if abs(rfi.mhz - self.centre_mhz) > self.bandwidth_mhz / 2:
+                raise ValueError(f"the narrowband RFI at {rfi.mhz:g} MHz is outside the band; move it")
         for number, each in enumerate(self.transmitters):
             if abs(each.centre_mhz - self.centre_mhz) >= (self.bandwidth_mhz + each.bandwidth_mhz) / 2:
                 raise ValueError(f"transmitters[{number}] is outside the band; move its centre_mhz")
@@ -193,7 +193,7 @@ class Simulator(Source):
             *(Emitter((seed, _STEADY, i), s.power, offset=s.offset) for i, s in enumerate(options.steady)),
             *(Emitter((seed, _BURST, i), b.power, b.time_s, b.width_s) for i, b in enumerate(options.bursts)),
             *(
-                Emitter((seed, _CARRIER, i), c.power * options.channels, carrier_hz=c.mhz * 1e6)
+                Emitter((seed, _TONE, i), c.power * options.channels, tone_hz=c.mhz * 1e6)
                 for i, c in enumerate(options.carriers)
             ),
             *(

@@ -1,26 +1,26 @@
-// Each antenna's level and bandpass, as the survey stage measures them.
+// Each antenna's level and bandpass, as conditioning measures them.
 
 import { drawChart } from "./charts.js";
 import { html, note, percent, put } from "./draw.js";
 
 const LEVEL_RATIO = 2, MASKED_SHARE = 0.25, STEP_DB = 2;
 
-export function drawAntennas(survey) {
-  if (!survey?.antennas) {
-    for (const id of ["antennas", "bandpass"]) put(id, note("No voltages have been surveyed."));
+export function drawAntennas(status) {
+  if (!status?.antennas) {
+    for (const id of ["antennas", "bandpass"]) put(id, note("No voltages have been measured."));
     return;
   }
-  const usual = median(survey.rms_counts.filter((rms) => rms > 0));
-  const antennas = survey.antennas.map((name, row) => {
-    const rms = survey.rms_counts[row];
-    return { name, rms, values: survey.bandpass_db[row], ...health(rms, survey.masked_share[row], usual) };
+  const usual = median(status.rms_counts.filter((rms) => rms > 0));
+  const antennas = status.antennas.map((name, row) => {
+    const rms = status.rms_counts[row];
+    return { name, rms, values: status.bandpass_db[row], ...health(rms, status.masked_share[row], usual) };
   });
   const sound = antennas.filter(({ tone }) => tone === "good"), suspect = antennas.filter(({ tone }) => tone !== "good");
   const tiles = [...suspect, ...sound].map(({ name, rms, tone, text }) =>
     html("div", { class: `tile ${tone}` }, html("b", {}, name), html("small", {}, `${(rms ?? 0).toFixed(1)} ${text}`)),
   );
   put("antennas", html("div", { class: "tiles" }, tiles));
-  drawBandpass(survey.band_mhz, antennas.filter(({ rms }) => rms > 0));
+  drawBandpass(status.band_mhz, antennas.filter(({ rms }) => rms > 0));
 }
 
 function health(rms, masked, usual) {

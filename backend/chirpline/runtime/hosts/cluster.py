@@ -18,7 +18,7 @@ from chirpline.runtime.transport.channel import Channel, Note, wait_for
 
 _CONNECT_S = 10.0
 _EXCHANGE_PERIOD_S = 0.05
-_ROLL_CALL_PERIOD_S = 0.5
+_WATCH_PERIOD_S = 0.5
 _PING_PERIOD_S = 2.0
 _SILENT_LIMIT_S = 20.0
 _LEAVING_S = 3.0
@@ -41,7 +41,7 @@ def connect(address: str) -> Iterator[Any]:
     try:
         with suppress(TimeoutError):
             client.wait_for_workers(1, timeout=_CONNECT_S)
-        if not roll_call(client):
+        if not dask_workers(client):
             raise InputError(f"runtime.dask: {address} has no workers. Start some with `dask worker`.")
         yield client
     finally:
@@ -49,7 +49,7 @@ def connect(address: str) -> Iterator[Any]:
             client.close(timeout=_LEAVING_S)
 
 
-def roll_call(client: Any) -> dict[str, Any]:
+def dask_workers(client: Any) -> dict[str, Any]:
     return dict(client.scheduler_info(n_workers=-1)["workers"]) if client.status == "running" else {}
 
 
@@ -59,7 +59,7 @@ class Cluster(Hosts):
     def __init__(self, layout: Layout, client: Any) -> None:
         super().__init__(layout)
         self._client, self._runtime = client, layout.graph.deployment.runtime
-        self._workers = roll_call(client)
+        self._workers = dask_workers(client)
         self.network = replace(self.network, address=self._own_address(), keys=self._keys())
         self._remotes: dict[str, Channel] = {}
         self._threads: list[threading.Thread] = []
@@ -70,7 +70,7 @@ class Cluster(Hosts):
 
     def __enter__(self) -> Hosts:
         super().__enter__()
-        self._in_background(self._keep_roll)
+        self._in_background(self._watch_workers)
         return self
 
     def __exit__(self, *exception: object) -> None:
@@ -88,10 +88,10 @@ class Cluster(Hosts):
         ):
             return LOCAL
         fitting = self._fitting(unit)
-        for seat in self._companions(unit, index):
-            if taken.get(seat) in fitting:
-                return taken[seat]
-        own = Counter(taken.get(seat) for seat in unit.seats)
+        for rank in self._companions(unit, index):
+            if taken.get(rank) in fitting:
+                return taken[rank]
+        own = Counter(taken.get(rank) for rank in unit.ranks)
         load = Counter(taken.values())
         return min(fitting, key=lambda h: (own[h] / fitting[h], load[h] / fitting[h], h), default=None)
 
@@ -137,12 +137,12 @@ class Cluster(Hosts):
         }
 
     def _companions(self, unit: Unit, index: int) -> list[str]:
-        """Seats whose host this one does best to share: its lane, or the other user of recent voltages."""
+        """Ranks whose host this one does best to share: its lane, or the other user of the voltage buffer."""
         layout = self._layout
         if layout.graph.live and unit.role in ("source", "refine"):
-            return [other.seats[0] for other in layout.with_role("source", "refine")]
+            return [other.ranks[0] for other in layout.with_role("source", "refine")]
         parents = [layout.units[name] for name in unit.parents]
-        return [parent.seats[index] for parent in parents if parent.scaling == unit.scaling == "time"]
+        return [parent.ranks[index] for parent in parents if parent.scaling == unit.scaling == "time"]
 
     def _check_pins(self, unit: Unit) -> None:
         if self._pins(unit) and (unit.role == "sink" or (unit.role == "refine" and self._layout.graph.live)):
@@ -184,17 +184,17 @@ class Cluster(Hosts):
         self._threads.append(threading.Thread(target=work, args=arguments, daemon=True))
         self._threads[-1].start()
 
-    def _keep_roll(self) -> None:
+    def _watch_workers(self) -> None:
         """Dask would wait five minutes for a frozen worker, so one whose heartbeats stop is left out."""
-        most_missed = min(_SILENT_LIMIT_S, self._runtime.hang_s) / _ROLL_CALL_PERIOD_S
-        beats: dict[str, tuple[float, int]] = {}
-        while not self._has_ended.wait(_ROLL_CALL_PERIOD_S):
-            with suppress(Exception):  # the last roll stands while Dask's scheduler does not answer
-                roll, earlier, beats = roll_call(self._client), beats, {}
-                for host, info in roll.items():
+        most_missed = min(_SILENT_LIMIT_S, self._runtime.hang_s) / _WATCH_PERIOD_S
+        heard: dict[str, tuple[float, int]] = {}
+        while not self._has_ended.wait(_WATCH_PERIOD_S):
+            with suppress(Exception):  # the last list stands while Dask's scheduler does not answer
+                listed, earlier, heard = dask_workers(self._client), heard, {}
+                for host, info in listed.items():
                     seen_s, missed = earlier.get(host, (0.0, 0))
-                    beats[host] = info["last_seen"], missed + 1 if info["last_seen"] == seen_s else 0
-                self._workers = {host: info for host, info in roll.items() if beats[host][1] <= most_missed}
+                    heard[host] = info["last_seen"], missed + 1 if info["last_seen"] == seen_s else 0
+                self._workers = {host: info for host, info in listed.items() if heard[host][1] <= most_missed}
 
     def _bridge(self, host: str, end: socket.socket) -> None:
         """Carry a launcher's channel over Dask's own connections, until either side is gone."""
@@ -221,5 +221,5 @@ class Cluster(Hosts):
     def _outcome(self, host: str, future: Any) -> Any:
         while host in self._workers and not self._has_ended.is_set():
             with suppress(TimeoutError):
-                return future.result(timeout=_ROLL_CALL_PERIOD_S)
+                return future.result(timeout=_WATCH_PERIOD_S)
         raise ConnectionError(host)

@@ -32,9 +32,9 @@ from chirpline.runtime.transport.channel import Channel, Note, wait_for
 from chirpline.runtime.transport.sockets import Network
 from chirpline.runtime.workers.activity import Activity
 from chirpline.runtime.workers.findings import RefineWorker, SearchWorker, SiftWorker, SinkWorker
-from chirpline.runtime.workers.heartbeat import PERIOD_S, Beat
+from chirpline.runtime.workers.heartbeat import PERIOD_S, Heartbeat
 from chirpline.runtime.workers.source import SourceWorker
-from chirpline.runtime.workers.voltage_buffer import RecentVoltages
+from chirpline.runtime.workers.voltage_buffer import VoltageBuffer
 from chirpline.runtime.workers.worker import Job, Setting, Worker
 
 STOPPED_LIMIT_S = 3.0
@@ -64,24 +64,24 @@ class Launcher:
     def __init__(self, layout: Layout, network: Network, channel: Channel) -> None:
         self._channel = channel
         self._runtime = layout.graph.deployment.runtime
-        self._setting = Setting(layout, network, _recent_voltages(layout))
+        self._setting = Setting(layout, network, _voltage_buffer(layout))
         self._children: dict[int, _Child] = {}
 
     def serve(self, first_orders: Iterable[Note] = (), lease_s: float = math.inf) -> None:
         """Until the scheduler says so, is gone, or has been silent for as long as the lease."""
         _prepare_process(self._runtime.threads)
-        beat, heard_s = Beat(), time.monotonic()
+        heartbeat, heard_s = Heartbeat(), time.monotonic()
         try:
             for order in first_orders:
                 self._obey(order)
             while not self._channel.is_closed and time.monotonic() - heard_s < lease_s:
                 heard = {} if self._channel.unsent_bytes > _MOST_UNSENT_BYTES else dict(self._children)
                 channels = [self._channel, *(child.channel for child in heard.values())]
-                ready = wait_for(channels, beat.remaining_s())
+                ready = wait_for(channels, heartbeat.remaining_s())
                 for worker, child in heard.items():
                     if child.channel in ready or child.channel.unsent_bytes:
                         self._relay(worker)
-                if heard and beat.is_due():
+                if heard and heartbeat.is_due():
                     self._watch()
                 for order in self._channel.receive():
                     if order["do"] == "quit":
@@ -194,12 +194,12 @@ def _forward_warning(channel: Channel, record: logging.LogRecord) -> bool:
     return record.levelno < logging.WARNING
 
 
-def _recent_voltages(layout: Layout) -> RecentVoltages | None:
+def _voltage_buffer(layout: Layout) -> VoltageBuffer | None:
     graph = layout.graph
     if not (graph.live and graph.deployment.refine and isinstance(graph.stream, VoltageStream)):
         return None
-    blocks = blocks_within(graph, graph.deployment.runtime.recent_s)
-    return RecentVoltages(graph.stream, graph.block_samples, blocks + 1)
+    blocks = blocks_within(graph, graph.deployment.runtime.voltage_buffer_s)
+    return VoltageBuffer(graph.stream, graph.block_samples, blocks + 1)
 
 
 def _prepare_process(threads: int) -> None:

@@ -39,7 +39,7 @@ class Hosts:
         processes.kill(self._pid)
 
     def place(self, unit: Unit, index: int, taken: dict[str, str]) -> str | None:
-        """A host for a worker, given the host of each seat that is taken; None if there is none for now."""
+        """A host for a worker, given the host of each rank that is taken; None if there is none for now."""
         return LOCAL
 
     def send(self, host: str, order: Note) -> None:

@@ -9,7 +9,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import chirpline
+from chirpline.core import __version__
 from chirpline.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -61,7 +61,7 @@ def assignment(layout: "Layout", network: "Network") -> "Note":
     deployment = layout.graph.deployment
     return {
         "do": "assign",
-        "version": chirpline.__version__,
+        "version": __version__,
         "tables": deployment.tables,
         "made_defaults": _made_defaults(deployment.source.options),
         "folder": str(deployment.folder),
@@ -95,10 +95,8 @@ def _rebuild(note: "Note") -> tuple["Layout", "Network"]:
     from chirpline.runtime.transport.keys import Keys, read_keys
     from chirpline.runtime.transport.sockets import Network, usable_transport
 
-    if note["version"] != chirpline.__version__:
-        raise InputError(
-            f"Chirpline is {chirpline.__version__}, not {note['version']}. Install the same one."
-        )
+    if note["version"] != __version__:
+        raise InputError(f"Chirpline is {__version__}, not {note['version']}. Install the same one.")
     made = note["made_defaults"]
     deployment = Deployment(overlay(note["tables"], {"source": made}), Path(note["folder"]))
     deployment.source.options.model_fields_set.difference_update(made)

@@ -43,13 +43,13 @@ class Faults:
                 for stage in unit.stages if self._layout.graph.live and not unit.takes_findings else ():
                     self._attempts.pop(stage, None)  # a live block never comes again
 
-    def to_replace(self, unit: Unit, seat: str) -> list[str]:
-        """The seats that must start afresh when one is lost."""
+    def to_replace(self, unit: Unit, rank: str) -> list[str]:
+        """The ranks that must start afresh when one is lost."""
         layout = self._layout
         if unit.role == "sink":
-            return [seat]
+            return [rank]
         if not layout.graph.live:  # the recording is replayed from what the sinks have
-            return [s for other in layout.units.values() if other.role != "sink" for s in other.seats]
+            return [s for other in layout.units.values() if other.role != "sink" for s in other.ranks]
         if unit.role in ("search", "sift"):  # they hold the method's history between them
-            return [s for u in layout.with_role("search", "sift") if u.method == unit.method for s in u.seats]
-        return [seat]
+            return [s for u in layout.with_role("search", "sift") if u.method == unit.method for s in u.ranks]
+        return [rank]

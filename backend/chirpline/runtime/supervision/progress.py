@@ -19,12 +19,12 @@ log = logging.getLogger("chirpline")
 
 
 class Progress:
-    """A sink's mark for a method is the time before which it has dealt with all of its candidates."""
+    """A sink's watermark for a method is the time before which it has dealt with all of its candidates."""
 
     def __init__(self, layout: Layout, folder: Path, saved: dict[str, Any] | None) -> None:
         self._layout, self._graph, self.folder = layout, layout.graph, folder
         self.active_methods = list(self._graph.deployment.methods)
-        self._marks = {
+        self._watermarks = {
             unit.name: dict.fromkeys(self.active_methods, -math.inf) for unit in layout.with_role("sink")
         }
         awaited = [layout.main_sink] if self._graph.live else layout.with_role("sink")
@@ -49,10 +49,12 @@ class Progress:
         return all(self.committed_s(method) == math.inf for method in self.active_methods)
 
     def committed_s(self, method: str) -> float:
-        return min(self._marks[sink][method] for sink in self._awaited_sinks)
+        return min(self._watermarks[sink][method] for sink in self._awaited_sinks)
 
-    def marks_for(self, unit: Unit) -> dict[str, float]:
-        return self._marks.get(unit.name) or {method: self.committed_s(method) for method in self.ledgers}
+    def watermarks_for(self, unit: Unit) -> dict[str, float]:
+        return self._watermarks.get(unit.name) or {
+            method: self.committed_s(method) for method in self.ledgers
+        }
 
     def first_sample(self) -> int:
         """Where the source must start for every method to give the same candidates and counts as before."""
@@ -86,8 +88,8 @@ class Progress:
             self._reported_s[unit.method][worker] = until_s
         for piece in report.get("flags", ()):
             self.flags.add(*piece)
-        for method, mark_s in report.get("marks", ()):
-            self._marks[unit.name][method] = mark_s
+        for method, watermark_s in report.get("watermarks", ()):
+            self._watermarks[unit.name][method] = watermark_s
         for row in report.get("candidates", ()):
             self._take_candidate(row)
         for method, ledger in self.ledgers.items():
@@ -115,9 +117,12 @@ class Progress:
             )
 
     def state(self) -> dict[str, Any]:
-        """For the checkpoint. JSON has no infinity, so marks are text."""
+        """For the checkpoint. JSON has no infinity, so watermarks are text."""
         return {
-            "marks_s": {sink: {m: repr(s) for m, s in marks.items()} for sink, marks in self._marks.items()},
+            "marks_s": {
+                sink: {m: repr(s) for m, s in watermarks.items()}
+                for sink, watermarks in self._watermarks.items()
+            },
             "samples": {method: ledger.samples() for method, ledger in self.ledgers.items()},
             "candidates": dict(self.counts),
             "brightest": self.brightest,
@@ -125,8 +130,8 @@ class Progress:
         }
 
     def _restore(self, saved: dict[str, Any]) -> None:
-        for sink, marks in saved["marks_s"].items():
-            self._marks[sink] = {method: float(text) for method, text in marks.items()}
+        for sink, watermarks in saved["marks_s"].items():
+            self._watermarks[sink] = {method: float(text) for method, text in watermarks.items()}
         for method, samples in saved["samples"].items():
             self.ledgers[method].restore(samples)
         self.counts.update(saved["candidates"])

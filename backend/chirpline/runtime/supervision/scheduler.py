@@ -10,11 +10,11 @@ from chirpline.core.errors import InputError, RunError
 from chirpline.runtime.hosts.local import Hosts
 from chirpline.runtime.layout import Layout, Unit
 from chirpline.runtime.supervision.faults import ATTEMPTS, Faults
-from chirpline.runtime.supervision.pool import Crew, Member
+from chirpline.runtime.supervision.pool import Member, WorkerPool
 from chirpline.runtime.supervision.progress import Progress
 from chirpline.runtime.supervision.totals import Totals
 from chirpline.runtime.transport.channel import Note
-from chirpline.runtime.workers.heartbeat import Beat
+from chirpline.runtime.workers.heartbeat import Heartbeat
 from chirpline.runtime.workers.worker import Job
 from chirpline.telemetry.ledger import SET_ASIDE
 from chirpline.telemetry.snapshot import RunState, Snapshot
@@ -22,7 +22,7 @@ from chirpline.telemetry.snapshot import RunState, Snapshot
 _TICK_S = 0.1
 _SAME_SIGNAL_S = 0.25
 _CLOSING_S = 5.0
-_HOMELESS_LIMIT_S = 60.0
+_UNPLACED_LIMIT_S = 60.0
 log = logging.getLogger("chirpline")
 
 
@@ -34,14 +34,14 @@ class Scheduler:
     def __init__(self, layout: Layout, hosts: Hosts, progress: Progress, totals: Totals) -> None:
         self._layout, self._hosts, self._progress, self._totals = layout, hosts, progress, totals
         self._runtime, self._live = layout.graph.deployment.runtime, layout.graph.live
-        self._crew = Crew(layout, hosts, totals.retire)
+        self._pool = WorkerPool(layout, hosts, totals.retire)
         self._faults = Faults(layout)
         self._bypassed: list[str] = []
         self._signals: list[int] = []
         self._signalled_s = -math.inf
         self._drained_by: int | None = None
         self._deadline_s = math.inf
-        self._housed_s = self._active_s = time.monotonic()
+        self._placed_s = self._active_s = time.monotonic()
         self.problems = [
             f"{span['method']}: the block at {span['start_s']:.6g} s was set aside before the run resumed."
             for span in progress.unsearched.listed
@@ -58,14 +58,14 @@ class Scheduler:
             self._signals.append(number)
 
     def run(self, publish: Callable[[Snapshot], None]) -> None:
-        beat = Beat(lag_s=_TICK_S)  # by when the workers' reports are in
-        while not all(member.is_done for member in self._crew.seats.values()):
+        heartbeat = Heartbeat(lag_s=_TICK_S)  # by when the workers' reports are in
+        while not all(member.is_done for member in self._pool.ranks.values()):
             self._start_waiting()
-            self._crew.tell(draining=self._drained_by is not None or self._has_source_ended())
+            self._pool.tell(draining=self._drained_by is not None or self._has_source_ended())
             try:
                 for note in self._hosts.receive(_TICK_S):
                     self._hear(note)
-                if beat.is_due() and not self.error:
+                if heartbeat.is_due() and not self.error:
                     publish(self.snapshot())
                     self._check_flow()
             except OSError as error:
@@ -85,14 +85,14 @@ class Scheduler:
             state = "failed" if self.error or self.problems else "complete"
         elif self.error or self._drained_by is not None:
             state = "draining"
-        return self._totals.snapshot(state, self._crew, self._progress)
+        return self._totals.snapshot(state, self._pool, self._progress)
 
     def abort(self, error: Exception) -> None:
         """Stop everything but the sinks, which get a moment to close their files."""
         if self.error is None:
             self.error, self._deadline_s = error, time.monotonic() + _CLOSING_S
-            self._crew.dismiss(
-                seat for seat, member in self._crew.seats.items() if member.unit.role != "sink"
+            self._pool.dismiss(
+                rank for rank, member in self._pool.ranks.items() if member.unit.role != "sink"
             )
 
     def _obey_signal(self, number: int) -> None:
@@ -118,11 +118,11 @@ class Scheduler:
         return self._live and self._progress.source_has_ended
 
     def _start_waiting(self) -> None:
-        homeless = self._crew.start_waiting(self._job)
-        if not homeless:
-            self._housed_s = time.monotonic()
-        elif time.monotonic() - self._housed_s > _HOMELESS_LIMIT_S:
-            self._give_up(homeless[0].unit, homeless[0].unit.name, "no Dask worker is left that can host it")
+        unplaced = self._pool.start_waiting(self._job)
+        if not unplaced:
+            self._placed_s = time.monotonic()
+        elif time.monotonic() - self._placed_s > _UNPLACED_LIMIT_S:
+            self._give_up(unplaced[0].unit, unplaced[0].unit.name, "no Dask worker is left that can host it")
 
     def _job(self, member: Member) -> Job:
         return Job(
@@ -130,14 +130,14 @@ class Scheduler:
             unit=member.unit.name,
             index=member.index,
             first_sample=self._progress.first_sample(),
-            marks=self._progress.marks_for(member.unit),
+            watermarks=self._progress.watermarks_for(member.unit),
             set_aside=self._faults.set_aside,
             bypassed=self._bypassed,
         )
 
     def _hear(self, note: Note) -> None:
         if note["event"] == "host lost":
-            for member in [member for member in self._crew.seats.values() if member.host == note["host"]]:
+            for member in [member for member in self._pool.ranks.values() if member.host == note["host"]]:
                 self._hear({"event": "lost", "id": member.id, "why": note["why"], "position": -1})
         elif note["event"] == "host refused":
             self.abort(InputError(note["why"]))
@@ -145,7 +145,7 @@ class Scheduler:
             self.abort(RunError(note["why"] + self._resume_hint()))
         elif note["event"] == "warning":
             log.warning(note["text"])
-        elif (found := self._crew.find(note["id"])) is not None:
+        elif (found := self._pool.find(note["id"])) is not None:
             self._hear_member(found, note)
 
     def _hear_member(self, member: Member, note: Note) -> None:
@@ -168,10 +168,10 @@ class Scheduler:
 
     def _check_flow(self) -> None:
         """A broken connection can swallow a last message, after which all would wait for ever."""
-        members = list(self._crew.seats.values())
+        members = list(self._pool.ranks.values())
         if self._live or any(member.seen.get("position", 0) >= 0 for member in members):
             self._active_s = time.monotonic()
-        elif members and time.monotonic() - self._active_s > max(self._runtime.hang_s, _HOMELESS_LIMIT_S):
+        elif members and time.monotonic() - self._active_s > max(self._runtime.hang_s, _UNPLACED_LIMIT_S):
             self._active_s = time.monotonic()
             first = next(member for member in members if member.unit.role == "source")
             self._recover(first, {"why": "the flow of blocks stopped", "position": -1})
@@ -181,10 +181,10 @@ class Scheduler:
         why, position = str(member.fault.get("why", note["why"])), note["position"]
         stage = unit.stages[position] if unit.stages else unit.name
         if self.error or (member.is_done and unit.role == "sink"):
-            self._crew.dismiss([member.seat])
+            self._pool.dismiss([member.rank])
         elif kind in ("input", "disk"):
             self._totals.failed.add(stage)
-            self._crew.dismiss([member.seat])
+            self._pool.dismiss([member.rank])
             self.abort(InputError(why) if kind == "input" else self._cannot_write(why))
         elif (
             kind == "refusal"
@@ -200,9 +200,9 @@ class Scheduler:
 
     def _replace(self, member: Member, stage: str) -> None:
         self._totals.restarts[stage] += 1
-        seats = self._faults.to_replace(member.unit, member.seat)
-        self._crew.replace(seats)
-        self._progress.forget_uncommitted([u for u in self._layout.units.values() if u.seats[0] in seats])
+        ranks = self._faults.to_replace(member.unit, member.rank)
+        self._pool.replace(ranks)
+        self._progress.forget_uncommitted([u for u in self._layout.units.values() if u.ranks[0] in ranks])
 
     def _note_set_aside(self, unit: Unit, stage: str, key: float, why: str) -> None:
         graph = self._layout.graph
@@ -220,17 +220,17 @@ class Scheduler:
         others = [method for method in self._progress.active_methods if method != unit.method]
         if unit.role == "refine" and stage not in self._bypassed:
             self._bypassed.append(stage)
-            self._replace(self._crew.of(unit)[0], stage)
+            self._replace(self._pool.of(unit)[0], stage)
         elif unit.role == "sink" and unit is not self._layout.main_sink:
-            self._crew.dismiss(unit.seats)
+            self._pool.dismiss(unit.ranks)
             self._progress.give_up_sink(unit)
         elif unit.method and others:
-            self._crew.dismiss(
-                s for s, member in self._crew.seats.items() if member.unit.method == unit.method
+            self._pool.dismiss(
+                s for s, member in self._pool.ranks.items() if member.unit.method == unit.method
             )
             self._progress.active_methods.remove(unit.method)
         else:
-            self._crew.dismiss(unit.seats)
+            self._pool.dismiss(unit.ranks)
             self.abort(RunError("\n".join([*self.problems[-3:], problem])))
             return
         self._add_problem(problem)

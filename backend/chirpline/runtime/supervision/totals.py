@@ -1,19 +1,16 @@
 """Adds up the workers' reports into a snapshot."""
 
-from __future__ import annotations
-
+import math
 import os
 import time
 from collections import Counter, defaultdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from chirpline.pipeline.graph import SOURCE
+from chirpline.runtime.layout import Layout
+from chirpline.runtime.supervision.pool import Member, WorkerPool
+from chirpline.runtime.supervision.progress import Progress
 from chirpline.telemetry import snapshot as shapes
-
-if TYPE_CHECKING:
-    from chirpline.runtime.layout import Layout, Unit
-    from chirpline.runtime.supervision.pool import Crew, Member
-    from chirpline.runtime.supervision.progress import Progress
 
 Sums = defaultdict[tuple[str, ...], Counter[str]]
 
@@ -43,12 +40,12 @@ class Totals:
     def retire(self, member: Member) -> None:
         _add(self._retired, member)
 
-    def snapshot(self, state: shapes.RunState, crew: Crew, progress: Progress) -> shapes.Snapshot:
+    def snapshot(self, state: shapes.RunState, pool: WorkerPool, progress: Progress) -> shapes.Snapshot:
         sums: Sums = defaultdict(Counter, {key: counts.copy() for key, counts in self._retired.items()})
-        for member in crew.seats.values():
+        for member in pool.ranks.values():
             _add(sums, member)
         stream, deployment = self._graph.stream, self._graph.deployment
-        stages = {name: self._stage(name, sums, crew) for name in (SOURCE, *self._graph.nodes)}
+        stages = {name: self._stage(name, sums, pool) for name in (SOURCE, *self._graph.nodes)}
         rows: list[Any] = [{k: v for k, v in row.items() if k != "columns"} for row in progress.latest]
         return shapes.Snapshot(
             version=shapes.VERSION,
@@ -64,15 +61,15 @@ class Totals:
             duration_s=stream.duration_s,
             restarts=self.restarts.total(),
             stages=stages,
-            links=[self._link(p, n.name, sums, crew) for n in self._graph.nodes.values() for p in n.parents],
+            links=[self._link(p, n.name, sums, pool) for n in self._graph.nodes.values() for p in n.parents],
             methods={method: self._method(method, sums, stages, progress) for method in deployment.methods},
             candidates=rows,
             health=self._health(state, stages),
         )
 
-    def _stage(self, name: str, sums: Sums, crew: Crew) -> shapes.StageTotals:
+    def _stage(self, name: str, sums: Sums, pool: WorkerPool) -> shapes.StageTotals:
         unit, node, totals = self._layout.unit_of(name), self._graph.nodes.get(name), sums["stage", name]
-        members = crew.of(unit)
+        members = pool.of(unit)
         reports = [member.report.get("stages", {}).get(name, {}) for member in members]
         workers = [
             shapes.Worker(
@@ -113,7 +110,7 @@ class Totals:
             return "restarting" if unready[0].is_replacement else "starting"
         return "running"
 
-    def _link(self, sender: str, receiver: str, sums: Sums, crew: Crew) -> shapes.LinkTotals:
+    def _link(self, sender: str, receiver: str, sums: Sums, pool: WorkerPool) -> shapes.LinkTotals:
         above, below = self._layout.unit_of(sender), self._layout.unit_of(receiver)
         if above is below:
             totals = Counter(
@@ -122,9 +119,9 @@ class Totals:
             transport, depth, limit = "fused", 0, 0
         else:
             totals = sums["link", above.name, receiver]
-            hosts = {member.host for member in crew.of(above) + crew.of(below)}
+            hosts = {member.host for member in pool.of(above) + pool.of(below)}
             transport = "tcp" if len(hosts) > 1 else self._transport
-            depth = max((m.report["links"][receiver]["depth"] for m in crew.of(above) if m.report), default=0)
+            depth = max((m.report["links"][receiver]["depth"] for m in pool.of(above) if m.report), default=0)
             limit = self._layout.credit(above, below)
         return shapes.LinkTotals(
             sender=sender,
@@ -147,10 +144,9 @@ class Totals:
 
         branch = [node.name for node in self._graph.branch(method)]
         integrate, search, sift = branch[-3:]
-        units: list[Unit] = [
-            unit for unit in self._layout.units.values() if {SOURCE, *branch} & {*unit.stages}
-        ]
+        units = [unit for unit in self._layout.units.values() if {SOURCE, *branch} & {*unit.stages}]
         slowest = max(per_sky_s(list(unit.stages), "busy_s") / unit.workers for unit in units)
+        copied_bytes = sums["link", self._layout.unit_of(integrate).name, search]["bytes_copied"]
         samples = progress.ledgers[method].samples()
         states = {stages[name]["state"] for name in branch}
         order: tuple[shapes.StageState, ...] = ("failed", "restarting", "starting", "running", "done")
@@ -158,6 +154,7 @@ class Totals:
             state=next(state for state in order if state in states),
             pre_ops_per_s=per_sky_s(branch[:-2], "operations"),
             link_bytes_per_s=per_sky_s([integrate], "bytes_sent"),
+            sent_bytes_per_s=copied_bytes / (self._sky_s(integrate, sums) or math.inf),
             post_ops_per_s=per_sky_s([search], "operations"),
             cpu_s_per_s=per_sky_s([SOURCE, *branch], "cpu_s"),
             real_time_factor=1 / slowest if slowest and stages[sift]["blocks"] else 0.0,

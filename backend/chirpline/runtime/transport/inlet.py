@@ -1,9 +1,9 @@
-"""The receiving end of a worker: a lane for each seat that sends to it."""
+"""The receiving end of a worker: a lane for each rank that sends to it."""
 
 from collections import deque
 from dataclasses import dataclass, field
 
-from chirpline.runtime.transport.sockets import Post
+from chirpline.runtime.transport.sockets import Transport
 from chirpline.runtime.transport.wire import Envelope, Item
 
 Message = tuple[Envelope, Item | None]
@@ -22,26 +22,26 @@ class _Lane:
 class Inlet:
     """If `ordered`, it gives blocks in order of time; otherwise the oldest message of any lane."""
 
-    def __init__(self, post: Post, seats: list[str], ordered: bool) -> None:
-        self._post, self._ordered = post, ordered
-        self._lanes = {seat: _Lane() for seat in seats}
+    def __init__(self, transport: Transport, ranks: list[str], ordered: bool) -> None:
+        self._transport, self._ordered = transport, ordered
+        self._lanes = {rank: _Lane() for rank in ranks}
         self._last_order = -1
 
     @property
     def ending(self) -> str:
         """Empty until all is taken; then end, or cut if any lane stopped short of the stream's end."""
-        if any(lane.queue or self._is_open(seat) for seat, lane in self._lanes.items()):
+        if any(lane.queue or self._is_open(rank) for rank, lane in self._lanes.items()):
             return ""
         return "end" if all(lane.ending == "end" for lane in self._lanes.values()) else "cut"
 
     def accept(self, envelope: Envelope, item: Item | None) -> None:
-        lane = self._lanes[envelope.seat]
+        lane = self._lanes[envelope.rank]
         if envelope.sender < lane.sender:
             return
         if envelope.sender > lane.sender:
             lane.sender, lane.received, lane.finished, lane.acknowledged = envelope.sender, 0, 0, 0
         if envelope.number != lane.received:
-            raise ConnectionError(f"a message from {envelope.seat} was lost on the way")
+            raise ConnectionError(f"a message from {envelope.rank} was lost on the way")
         if envelope.kind == "data":
             lane.received += 1
             lane.queue.append((envelope, item))
@@ -58,7 +58,7 @@ class Inlet:
                 queue.popleft()
                 self.finish(envelope)
                 continue
-            may_be_early = any(not lane.queue and self._is_open(seat) for seat, lane in self._lanes.items())
+            may_be_early = any(not lane.queue and self._is_open(rank) for rank, lane in self._lanes.items())
             if envelope.previous != self._last_order and may_be_early:
                 break
             self._last_order = envelope.order
@@ -67,17 +67,17 @@ class Inlet:
 
     def finish(self, envelope: Envelope) -> None:
         """A message has been dealt with, which earns its sender credit."""
-        lane = self._lanes[envelope.seat]
+        lane = self._lanes[envelope.rank]
         lane.finished += envelope.sender == lane.sender
 
     def acknowledge(self) -> None:
-        for seat, lane in self._lanes.items():
-            peer = self._post.peers.get(seat)
+        for rank, lane in self._lanes.items():
+            peer = self._transport.peers.get(rank)
             if peer and peer["id"] == lane.sender and peer["endpoints"]:
-                freed = self._post.take_freed(lane.sender)
+                freed = self._transport.take_freed(lane.sender)
                 if freed or lane.finished > lane.acknowledged:
-                    self._post.send(seat, "ack", number=lane.finished, freed=freed)
+                    self._transport.send(rank, "ack", number=lane.finished, freed=freed)
                     lane.acknowledged = lane.finished
 
-    def _is_open(self, seat: str) -> bool:
-        return not self._lanes[seat].ending and seat in self._post.peers
+    def _is_open(self, rank: str) -> bool:
+        return not self._lanes[rank].ending and rank in self._transport.peers

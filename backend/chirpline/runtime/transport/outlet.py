@@ -1,23 +1,23 @@
 """The sending end of an edge. A message goes out only against credit, which acknowledgements return."""
 
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from chirpline.core.block import Block
 from chirpline.core.candidate import Findings
 from chirpline.runtime.transport import wire
-from chirpline.runtime.transport.sockets import Post
+from chirpline.runtime.transport.sockets import Transport
 from chirpline.runtime.transport.wire import Envelope, Item
 
 _MOST_WAITING_CANDIDATES = 2000
 
 
 class Link:
-    """The way to one seat, whoever is in it."""
+    """The way to one rank, whichever worker holds it."""
 
-    def __init__(self, post: Post, seat: str, credit: int) -> None:
-        self._post, self.seat, self._credit = post, seat, credit
+    def __init__(self, transport: Transport, rank: str, credit: int) -> None:
+        self._transport, self.rank, self._credit = transport, rank, credit
         self._receiver = self._sent = 0
         self._ending, self._has_ended = "", False
         self._unanswered: deque[tuple[Findings | None, dict[str, Any]]] = deque()
@@ -26,11 +26,11 @@ class Link:
     @property
     def is_vacant(self) -> bool:
         """The stage has been given up."""
-        return self.seat not in self._post.peers
+        return self.rank not in self._transport.peers
 
     @property
     def is_ready(self) -> bool:
-        return not self.is_vacant and bool(self._post.peers[self.seat]["endpoints"])
+        return not self.is_vacant and bool(self._transport.peers[self.rank]["endpoints"])
 
     @property
     def has_room(self) -> bool:
@@ -45,7 +45,7 @@ class Link:
         return sum(len(findings.candidates) for findings, _ in self._waiting)
 
     def send(self, item: Item | None, addressing: dict[str, Any]) -> None:
-        self._post.send(self.seat, "data", item, number=self._sent, **addressing)
+        self._transport.send(self.rank, "data", item, number=self._sent, **addressing)
         self._sent += 1
         self._unanswered.append((item if isinstance(item, Findings) else None, addressing))
 
@@ -68,19 +68,19 @@ class Link:
             self._unanswered.popleft()
 
     def advance(self) -> None:
-        """Send what can be sent. A new worker in the seat gets the findings that the last did not finish."""
+        """Send what can be sent. A replacement gets the findings that its forerunner did not finish."""
         if self.is_vacant:
             self._unanswered.clear()
             self._waiting.clear()
             return
-        if (receiver := self._post.peers[self.seat]["id"]) != self._receiver:
+        if (receiver := self._transport.peers[self.rank]["id"]) != self._receiver:
             self._waiting.extendleft((item, its) for item, its in reversed(self._unanswered) if item)
             self._unanswered.clear()
             self._receiver, self._sent, self._has_ended = receiver, 0, False
         while self._waiting and self.has_room:
             self.send(*self._waiting.popleft())
         if self._ending and self.is_ready and not self._waiting and not self._has_ended:
-            self._post.send(self.seat, self._ending, number=self._sent)
+            self._transport.send(self.rank, self._ending, number=self._sent)
             self._has_ended = True
 
 
@@ -89,7 +89,8 @@ class Outlet:
 
     def __init__(self, links: list[Link], deals: bool, may_drop: bool, wait: Callable[[], None]) -> None:
         self.links, self._deals, self._may_drop, self._wait = links, deals, may_drop, wait
-        self.blocks = self.bytes_sent = self.drops = 0
+        self.totals: Counter[str] = Counter()
+        """`bytes_sent` counts an item once, and `bytes_copied` once for each worker that it goes to."""
         self._previous = -1
         self._is_dropping = False
 
@@ -100,7 +101,7 @@ class Outlet:
     def send_block(self, block: Block | None, born_s: float, turn: Envelope | None = None) -> str:
         """Send a block, or say why it was dropped. A time slice keeps the `turn` that it came with."""
         if self._may_drop and (cause := self._cause_to_drop()):
-            self.drops += 1
+            self.totals["drops"] += 1
             return cause
         while not (links := self._with_room()):
             if self.links[0].is_vacant:
@@ -113,7 +114,7 @@ class Outlet:
             order, previous, self._previous = block.first_sample, self._previous, block.first_sample
         for link in links:
             link.send(block, {"order": order, "previous": previous, "born_s": born_s})
-        self._count(block)
+        self._count(block, copies=len(links))
         return ""
 
     def send_findings(self, findings: Findings, born_s: float, method: str) -> str:
@@ -123,7 +124,7 @@ class Outlet:
             while not self._may_drop and link.waiting_candidates > _MOST_WAITING_CANDIDATES:
                 self._wait()
             if piece.candidates and link.waiting_candidates > _MOST_WAITING_CANDIDATES:
-                self.drops += 1
+                self.totals["drops"] += 1
                 cause = "overload"
             else:
                 link.queue(piece, {"born_s": born_s, "method": method})
@@ -148,14 +149,14 @@ class Outlet:
         self._is_dropping |= not (any if self._deals else all)(link.has_room for link in self.links)
         return "overload" if self._is_dropping else ""
 
-    def _count(self, item: Item | None) -> None:
+    def _count(self, item: Item | None, copies: int = 1) -> None:
         if item is not None:
-            self.blocks += 1
-            self.bytes_sent += sum(array.nbytes for array in wire.arrays_of(item))
+            size = sum(array.nbytes for array in wire.arrays_of(item))
+            self.totals.update(blocks=1, bytes_sent=size, bytes_copied=copies * size)
 
 
 def _pieces(findings: Findings) -> Iterator[Findings]:
-    """Findings that each fit a message, and each keep their promise."""
+    """Findings that each fit a message, and each have a true watermark."""
     candidates = findings.candidates
     if len(candidates) > wire.MAX_CANDIDATES:
         candidates = tuple(sorted(candidates, key=lambda candidate: candidate.time_s))

@@ -33,7 +33,7 @@ class Network:
 
 
 class Peer(TypedDict):
-    """The worker in a seat. It has no endpoints until it is ready."""
+    """The worker that holds a rank. It has no endpoints until it is ready."""
 
     id: int
     host: str
@@ -47,11 +47,11 @@ def usable_transport(wanted: str) -> str:
     return "ipc" if wanted == "ring" and not ring.is_available() else wanted
 
 
-class Post:
+class Transport:
     """No call but `receive` waits: credit bounds the queues, so the sockets need not."""
 
-    def __init__(self, network: Network, seat: str, worker: int, ring_slots: int = 0) -> None:
-        self.network, self.seat, self.id = network, seat, worker
+    def __init__(self, network: Network, rank: str, worker: int, ring_slots: int = 0) -> None:
+        self.network, self.rank, self.id = network, rank, worker
         self.peers: dict[str, Peer] = {}
         self.endpoints: dict[str, str] = {}
         has_ring = network.transport == "ring" and ring_slots
@@ -75,7 +75,7 @@ class Post:
         self._poller.register(file, zmq.POLLIN)
 
     def meet(self, peers: dict[str, Peer]) -> None:
-        """Take the latest seating, and let go of all that belonged to workers that have left."""
+        """Take the latest list of peers, and let go of all that belonged to workers that have left."""
         self.peers = peers
         present = {peer["id"] for peer in peers.values()}
         for gone in self._outboxes.keys() - present:
@@ -85,8 +85,8 @@ class Post:
         newest = max(present, default=0)  # a worker's first message may come before the news of it
         self._readers = {i: reader for i, reader in self._readers.items() if i in present or i > newest}
 
-    def route(self, seat: str) -> str:
-        return self.network.transport if self.peers[seat]["host"] == self.network.host else "tcp"
+    def route(self, rank: str) -> str:
+        return self.network.transport if self.peers[rank]["host"] == self.network.host else "tcp"
 
     def empty(self, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
         return self.ring.empty(shape, dtype) if self.ring else np.empty(shape, dtype)
@@ -95,9 +95,9 @@ class Post:
         """The block with its data in the ring, if there is room."""
         return replace(block, data=self.ring.adopt(block.data)) if self.ring else block
 
-    def send(self, seat: str, kind: str, item: Item | None = None, **addressing: Any) -> None:
-        peer, route = self.peers[seat], self.route(seat)
-        envelope = Envelope(kind, self.seat, self.id, peer["id"], **addressing)
+    def send(self, rank: str, kind: str, item: Item | None = None, **addressing: Any) -> None:
+        peer, route = self.peers[rank], self.route(rank)
+        envelope = Envelope(kind, self.rank, self.id, peer["id"], **addressing)
         if self.ring and route == "ring":
             frames = wire.encode(envelope, item, partial(self.ring.lend, reader=peer["id"]))
         else:

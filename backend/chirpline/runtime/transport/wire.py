@@ -36,7 +36,7 @@ class Envelope:
 
     kind: str
     """data, end (of the stream), cut (an end before the stream's) or ack."""
-    seat: str
+    rank: str
     sender: int
     receiver: int
     """Worker ids. A replacement has a higher one, so what was meant for its forerunner is recognised."""
@@ -50,6 +50,10 @@ class Envelope:
     method: str = ""
     freed: tuple[int, ...] = ()
     """In an ack, the ring slots that the receiver has let go of."""
+
+
+_ENVELOPE_KEYS = {"seat" if field.name == "rank" else field.name: field.name for field in fields(Envelope)}
+"""The field for each key on the wire, where version 1 has another name for the rank."""
 
 
 def plain(value: Any) -> Any:
@@ -76,7 +80,8 @@ def encode(envelope: Envelope, item: Item | None = None, lend: Lend = lambda arr
         layouts.append([array.dtype.str, array.shape, place])
         if place is None:
             frames.append(np.ascontiguousarray(array).reshape(-1).view(np.uint8))
-    header = msgpack.packb([VERSION, vars(envelope), layouts, item and _describe(item)], default=plain)
+    addressing = dict(zip(_ENVELOPE_KEYS, vars(envelope).values(), strict=True))
+    header = msgpack.packb([VERSION, addressing, layouts, item and _describe(item)], default=plain)
     if len(header) > MAX_HEADER_BYTES:
         raise WireError(f"A header of {len(header)} bytes is over the limit of {MAX_HEADER_BYTES}.")
     return [header, *frames]
@@ -125,7 +130,8 @@ def _describe(item: Item) -> list[Any]:
 
 
 def _envelope(addressing: Any) -> Envelope:
-    envelope, model = Envelope(**addressing), Envelope("", "", 0, 0)
+    envelope = Envelope(**{_ENVELOPE_KEYS[key]: value for key, value in dict(addressing).items()})
+    model = Envelope("", "", 0, 0)
     if any(type(value) is not type(getattr(model, name)) for name, value in vars(envelope).items()):
         raise TypeError("a field of the envelope has the wrong type")
     return envelope

@@ -32,7 +32,7 @@ class FindingsWorker(Worker):
 
 
 class SearchWorker(FindingsWorker):
-    """Its reports may reach the scheduler after its findings' marks do, so each says how far it goes."""
+    """Its reports may reach the scheduler after its findings' watermarks do, so each says how far it goes."""
 
     _reported_s = -math.inf
 
@@ -66,26 +66,26 @@ class SearchWorker(FindingsWorker):
 
 
 class SiftWorker(FindingsWorker):
-    """A promise holds only once every worker of the search has made it."""
+    """Its input's watermark is the lowest of those of the search's workers."""
 
     @cached_property
-    def _promises_s(self) -> dict[str, float]:
+    def _watermarks_s(self) -> dict[str, float]:
         return dict.fromkeys(self.senders, -math.inf)
 
     def handle(self, envelope: Envelope, item: Item | None) -> None:
         assert isinstance(item, Findings)
-        self._promises_s[envelope.seat] = max(self._promises_s[envelope.seat], item.until_s)
-        super().handle(envelope, Findings(item.candidates, min(self._promises_s.values())))
+        self._watermarks_s[envelope.rank] = max(self._watermarks_s[envelope.rank], item.until_s)
+        super().handle(envelope, Findings(item.candidates, min(self._watermarks_s.values())))
 
 
-class MarkingWorker(FindingsWorker):
+class DeduplicatingWorker(FindingsWorker):
     """Takes the findings of all methods, and leaves out those that a replay brings again."""
 
     def unseen(self, method: str, item: Item | None) -> Findings:
         assert isinstance(item, Findings)
-        marks = self.job["marks"]
-        fresh = tuple(candidate for candidate in item.candidates if candidate.time_s >= marks[method])
-        marks[method] = max(marks[method], item.until_s)
+        watermarks = self.job["watermarks"]
+        fresh = tuple(candidate for candidate in item.candidates if candidate.time_s >= watermarks[method])
+        watermarks[method] = max(watermarks[method], item.until_s)
         return Findings(fresh, item.until_s)
 
     def end(self, ending: str) -> None:
@@ -93,8 +93,8 @@ class MarkingWorker(FindingsWorker):
         self.close(ending)
 
 
-class RefineWorker(MarkingWorker):
-    """A method's promise is passed on only as far as the first candidate that the refiner still holds."""
+class RefineWorker(DeduplicatingWorker):
+    """A method's watermark is passed on only as far as the first candidate that the refiner still holds."""
 
     @cached_property
     def _held(self) -> dict[str, Candidate]:
@@ -103,7 +103,7 @@ class RefineWorker(MarkingWorker):
     def context(self, stage: str) -> dict[str, Any]:
         if not self.graph.live:
             return {"read_voltages": Rereader(self.graph).read}
-        return {"read_voltages": self.setting.recent and self.setting.recent.read}
+        return {"read_voltages": self.setting.voltage_buffer and self.setting.voltage_buffer.read}
 
     def handle(self, envelope: Envelope, item: Item | None) -> None:
         findings = self.unseen(envelope.method, item)
@@ -113,13 +113,13 @@ class RefineWorker(MarkingWorker):
 
     def send(self, item: Item | None, turn: Envelope | None = None) -> None:
         assert isinstance(item, Findings)
-        for method in self.job["marks"]:
+        for method in self.job["watermarks"]:
             if own := tuple(candidate for candidate in item.candidates if candidate.method == method):
                 self._pass_on(method, own)
 
     def close(self, ending: str) -> None:
         self._held.clear()
-        for method in self.job["marks"]:
+        for method in self.job["watermarks"]:
             self._pass_on(method, ())
         super().close(ending)
 
@@ -127,10 +127,10 @@ class RefineWorker(MarkingWorker):
         for candidate in candidates:
             self._held.pop(candidate.name, None)
         held_s = [candidate.time_s for candidate in self._held.values() if candidate.method == method]
-        self.send_findings(Findings(candidates, min([self.job["marks"][method], *held_s])), method)
+        self.send_findings(Findings(candidates, min([self.job["watermarks"][method], *held_s])), method)
 
 
-class SinkWorker(MarkingWorker):
+class SinkWorker(DeduplicatingWorker):
     """Reports how far it has come, which is what the scheduler commits."""
 
     def work(self) -> str:
@@ -140,7 +140,7 @@ class SinkWorker(MarkingWorker):
     def handle(self, envelope: Envelope, item: Item | None) -> None:
         findings = self.unseen(envelope.method, item)
         super().handle(envelope, findings)
-        self.news["marks"] = list(self.job["marks"].items())
+        self.news["watermarks"] = list(self.job["watermarks"].items())
         if self.unit is self.layout.main_sink:
             self.news["candidates"] += [_row(each) for each in findings.candidates if each.rejected is None]
         if findings.candidates:

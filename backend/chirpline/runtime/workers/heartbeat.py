@@ -1,4 +1,4 @@
-"""Periodic work falls on one beat in all processes of a host, since waking up costs more than a report."""
+"""All processes of a host share one heartbeat, since waking up costs more than a report."""
 
 import time
 
@@ -7,7 +7,7 @@ from chirpline.telemetry.snapshot import STATUS_PERIOD_S
 PERIOD_S = STATUS_PERIOD_S
 
 
-class Beat:
+class Heartbeat:
     def __init__(self, lag_s: float = 0.0) -> None:
         self._lag_s, self._last = lag_s, -1.0
 

@@ -18,12 +18,12 @@ class SourceWorker(Worker):
 
     def work(self) -> str:
         self._position = self.job["first_sample"]
-        if self.setting.recent:
-            self.chain.taps["align"] = self.setting.recent.write
+        if self.setting.voltage_buffer:
+            self.chain.taps["align"] = self.setting.voltage_buffer.write
         while not all(link.is_ready or link.is_vacant for o in self.outlets.values() for link in o.links):
             self.wait("blocked_s")
         with self.meters[SOURCE].running():
-            self._source = source = self.graph.deployment.open_source(empty=self.post.empty)
+            self._source = source = self.graph.deployment.open_source(empty=self.transport.empty)
             source.describe()
         with closing(source):
             if self.graph.live and self.is_draining:

@@ -15,7 +15,7 @@ def _shared(shape: tuple[int, ...], dtype: type) -> np.ndarray:
     return np.frombuffer(mmap.mmap(-1, math.prod(shape) * np.dtype(dtype).itemsize), dtype).reshape(shape)
 
 
-class RecentVoltages:
+class VoltageBuffer:
     """Made before both are forked. The writer never waits: a reader checks that it was not overtaken."""
 
     def __init__(self, stream: VoltageStream, block_samples: int, blocks: int) -> None:

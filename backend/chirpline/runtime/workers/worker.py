@@ -15,12 +15,12 @@ from chirpline.runtime.layout import Layout, Unit
 from chirpline.runtime.transport.channel import Channel, Note, wait_for
 from chirpline.runtime.transport.inlet import Inlet
 from chirpline.runtime.transport.outlet import Link, Outlet
-from chirpline.runtime.transport.sockets import Network, Post
+from chirpline.runtime.transport.sockets import Network, Transport
 from chirpline.runtime.transport.wire import Envelope, Item
 from chirpline.runtime.workers.activity import Activity
 from chirpline.runtime.workers.chain import Chain, Meter
-from chirpline.runtime.workers.heartbeat import Beat
-from chirpline.runtime.workers.voltage_buffer import RecentVoltages
+from chirpline.runtime.workers.heartbeat import Heartbeat
+from chirpline.runtime.workers.voltage_buffer import VoltageBuffer
 from chirpline.telemetry.flags import reduced
 from chirpline.telemetry.ledger import SET_ASIDE, source_span
 
@@ -35,7 +35,7 @@ class Job(TypedDict):
     unit: str
     index: int
     first_sample: int
-    marks: dict[str, float]
+    watermarks: dict[str, float]
     """For each method, the time before which its candidates have been dealt with."""
     set_aside: dict[str, list[float]]
     """For each stage, the keys of inputs that it must not be given."""
@@ -48,7 +48,7 @@ class Setting:
 
     layout: Layout
     network: Network
-    recent: RecentVoltages | None = None
+    voltage_buffer: VoltageBuffer | None = None
 
 
 class Worker:
@@ -64,17 +64,17 @@ class Worker:
         self.news: defaultdict[str, list[Any]] = defaultdict(list)
         """What the next report brings besides totals."""
         self._idle_s = {"waiting_s": 0.0, "blocked_s": 0.0}
-        self._beat = Beat()
+        self._heartbeat = Heartbeat()
 
         children = layout.children(unit)
         in_flight = sum(layout.credit(unit, c) * self._lanes(c) for c in children if not c.takes_findings)
-        self.post = Post(
-            setting.network, unit.seats[job["index"]], job["id"], in_flight and in_flight + _SPARE_SLOTS
+        self.transport = Transport(
+            setting.network, unit.ranks[job["index"]], job["id"], in_flight and in_flight + _SPARE_SLOTS
         )
-        self.post.wake_on(channel.fileno())
+        self.transport.wake_on(channel.fileno())
         self.outlets = {child.name: self._outlet(child) for child in children}
-        self.senders = [seat for name in unit.parents for seat in self._partners(layout.units[name])]
-        self.inlet = Inlet(self.post, self.senders, ordered=not unit.takes_findings)
+        self.senders = [rank for name in unit.parents for rank in self._partners(layout.units[name])]
+        self.inlet = Inlet(self.transport, self.senders, ordered=not unit.takes_findings)
 
         self.meters = {name: Meter(activity, position) for position, name in enumerate(unit.stages)}
         self.chain = Chain(self.graph, job["set_aside"], self._note_set_aside)
@@ -87,13 +87,13 @@ class Worker:
         context["report_flags"] = partial(self._take_flags, stage)
         # Near the source, stages pass their input on as it is, so any of them may make what is sent.
         is_sent = stage == self.unit.stages[-1] or self.unit.role == "source"
-        return context | {"empty": self.post.empty} if is_sent else context
+        return context | {"empty": self.transport.empty} if is_sent else context
 
     def run(self) -> None:
         """Work until the stream ends, then stay for the sake of workers that are yet to be replaced."""
-        self._channel.send({"event": "ready", "endpoints": self.post.endpoints})
-        while not self.post.peers:
-            wait_for([self._channel], self._beat.remaining_s())
+        self._channel.send({"event": "ready", "endpoints": self.transport.endpoints})
+        while not self.transport.peers:
+            wait_for([self._channel], self._heartbeat.remaining_s())
             self._obey()
         self.end(self.work())
         self.is_done = True
@@ -101,7 +101,7 @@ class Worker:
         while True:
             while message := self.inlet.take():
                 self.inlet.finish(message[0])
-            self.poll(self._beat.remaining_s())
+            self.poll(self._heartbeat.remaining_s())
 
     def work(self) -> str:
         """Deal with all input, and say how it ended."""
@@ -145,7 +145,7 @@ class Worker:
     def send(self, item: Item | None, turn: Envelope | None = None) -> None:
         if not isinstance(item, Block | None):
             raise RunError("it gave findings where blocks are due.")
-        block = item and self.post.shared(item)
+        block = item and self.transport.shared(item)
         for child, outlet in self.outlets.items():
             if (cause := outlet.send_block(block, self.born_s, turn)) and block:
                 rate_hz = self.graph.output_of(self.unit.stages[-1]).sample_rate_hz
@@ -175,7 +175,7 @@ class Worker:
 
     def wait(self, account: str) -> None:
         started_s = time.perf_counter()
-        self._exchange(self._beat.remaining_s())
+        self._exchange(self._heartbeat.remaining_s())
         self._idle_s[account] += time.perf_counter() - started_s
         self._report_if_due()
 
@@ -185,23 +185,20 @@ class Worker:
 
     def _exchange(self, timeout_s: float) -> None:
         self.inlet.acknowledge()
-        links = {link.seat: link for link in self._links()}
-        for envelope, item in self.post.receive(timeout_s):
+        links = {link.rank: link for link in self._links()}
+        for envelope, item in self.transport.receive(timeout_s):
             if envelope.kind == "ack":
-                links[envelope.seat].acknowledge(envelope)
+                links[envelope.rank].acknowledge(envelope)
             else:
                 self.inlet.accept(envelope, item)
         self._obey()
 
     def _report_if_due(self) -> None:
-        if self._beat.is_due() and not self._channel.unsent_bytes:
+        if self._heartbeat.is_due() and not self._channel.unsent_bytes:
             self.report()
 
     def report(self) -> None:
-        links = {
-            child: {"blocks": o.blocks, "bytes_sent": o.bytes_sent, "drops": o.drops, "depth": o.depth}
-            for child, o in self.outlets.items()
-        }
+        links = {child: {**outlet.totals, "depth": outlet.depth} for child, outlet in self.outlets.items()}
         totals = {"stages": self.stage_reports(), "links": links, "done": self.is_done}
         self._channel.send({"event": "report", **totals, **self.news})
         self.news.clear()
@@ -224,7 +221,7 @@ class Worker:
 
     def _obey(self) -> None:
         for order in self._channel.receive():
-            self.post.meet(order["peers"])
+            self.transport.meet(order["peers"])
             self.is_draining = order["draining"]
         if self._channel.is_closed:
             raise SystemExit
@@ -242,7 +239,7 @@ class Worker:
 
     def _outlet(self, child: Unit) -> Outlet:
         links = [
-            Link(self.post, seat, self.layout.credit(self.unit, child)) for seat in self._partners(child)
+            Link(self.transport, rank, self.layout.credit(self.unit, child)) for rank in self._partners(child)
         ]
         may_drop = self.layout.may_drop(self.unit, child)
         return Outlet(links, child.scaling == "time", may_drop, lambda: self.wait("blocked_s"))

@@ -10,8 +10,8 @@ from chirpline_plugins.commands.interferometry.recording import Recording
 
 MOST_PRODUCTS = 1 << 26  # of 12 bytes each, and as much again while they are summed
 _SPECTRA_FOR_A_BANDPASS = 32
-_CARRIER_EXCESS = 0.25
-_CARRIER_WINDOW = 15
+_RFI_EXCESS = 0.25
+_RFI_WINDOW = 15
 
 
 @dataclass(frozen=True)
@@ -57,15 +57,15 @@ def correlate(recording: Recording, split: int, excise: bool, span: range | None
 
 
 def _weights(energy: np.ndarray, counts: np.ndarray, excise: bool) -> np.ndarray:
-    """One over each input's power, (channel, polarisation, antenna); zero if it is silent or a carrier."""
+    """One over each input's power, (channel, polarisation, antenna); zero if it is silent or has RFI."""
     spectra = counts.max()
     if spectra < _SPECTRA_FOR_A_BANDPASS:
         energy, counts = energy.sum(axis=0, keepdims=True), counts.sum(axis=0, keepdims=True)
     levels = energy / np.maximum(counts, 1)
     weights = np.divide(1, levels, out=np.zeros_like(levels), where=levels > 0)
-    if excise and len(levels) >= _CARRIER_WINDOW:
+    if excise and len(levels) >= _RFI_WINDOW:
         live = weights.any(axis=0)
         spectrum = (levels[:, live] / levels[:, live].mean(axis=0)).mean(axis=1)
-        smooth = ndimage.median_filter(spectrum, _CARRIER_WINDOW, mode="mirror")
-        weights[(spectrum > smooth * (1 + max(_CARRIER_EXCESS, 6 / np.sqrt(spectra)))) & (smooth > 0)] = 0
+        smooth = ndimage.median_filter(spectrum, _RFI_WINDOW, mode="mirror")
+        weights[(spectrum > smooth * (1 + max(_RFI_EXCESS, 6 / np.sqrt(spectra)))) & (smooth > 0)] = 0
     return weights

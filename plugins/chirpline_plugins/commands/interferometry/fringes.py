@@ -63,7 +63,7 @@ def fit_fringes(sums: np.ndarray, variances: np.ndarray, band: Band) -> Fringes:
 
 
 def _lag_snr(spectra: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """Amplitude over noise, (row, lag). A carrier lifts all lags alike, so it counts as noise."""
+    """Amplitude over noise, (row, lag). Narrowband RFI lifts all lags alike, so it counts as noise."""
     power = abs(fft.ifft(spectra, spectra.shape[1] * _OVERSAMPLING, norm="forward")) ** 2
     floor = np.median(power[:, ::_OVERSAMPLING], axis=1) / math.log(2)
     return np.sqrt(power / np.maximum(np.maximum(variances, floor), 1e-20)[:, None])

@@ -119,8 +119,8 @@ def _split(recording: Recording, reach_s: float) -> int:
     # Whole-sample shifts leave up to one sample of delay, beside that of the field.
     samples = reach_s * stream.sample_rate_hz + min(1.0, spread_s * stream.sample_rate_hz)
     needed = 2 * samples / _SMEAR_TURNS
-    for_carriers = min(_LEAST_CHANNELS / stream.band.channels, MOST_PRODUCTS / products(recording, 1))
-    return power_of_two_below(min(max(needed, for_carriers), recording.samples))
+    for_rfi = min(_LEAST_CHANNELS / stream.band.channels, MOST_PRODUCTS / products(recording, 1))
+    return power_of_two_below(min(max(needed, for_rfi), recording.samples))
 
 
 def _snapshots(recording: Recording, reach_s: float, split: int) -> list[range]:

@@ -55,7 +55,7 @@ class FrameFile:
             raise InputError(f"{path} is shorter than its first frame of {frame_bytes} bytes. Copy it again.")
         if rest:
             files.warn_truncated(path, "it ends within a frame")
-        self._page_frames, self.lanes = self._survey()
+        self._page_frames, self.lanes = self._scan()
         self._pages = -(-self._frames // self._page_frames)
         self._page = lru_cache(4 * REACH + 4)(self._read_page)
         self._median: Callable[[int], Any] = lru_cache(1024)(self._find_median)
@@ -66,7 +66,7 @@ class FrameFile:
         offset = self._offset + first * self._frame_bytes
         return files.read_bytes(self._path, offset, min(end, self._frames) - first, self._frame_bytes)
 
-    def _survey(self) -> tuple[int, np.ndarray]:
+    def _scan(self) -> tuple[int, np.ndarray]:
         """The frames in a page, and the lanes, from the start of the file."""
         frames, most = (
             max(PAGE_TICKS, MIN_PAGE_BYTES // self._frame_bytes),

@@ -119,7 +119,7 @@ class Emitter:
     dm: float = 0.0
     offset: tuple[float, float] | None = None
     """From the pointing. None is interference, from a point on the horizon that the seed picks."""
-    carrier_hz: float | None = None
+    tone_hz: float | None = None
     scattering_s: float = 0.0
     centre_hz: float = 0.0
     fwhm_hz: float = math.inf

@@ -123,7 +123,7 @@ class Waves:
     def _indices(self, emitter: Emitter, first_sample: int, end_sample: int) -> range:
         """The tiles that overlap a span. Tile i emits from sample i * step to (i + 1) * step."""
         step = self.layout(emitter.dm, emitter.width_s, emitter.extent_hz)[0] // 2
-        guard = step // 2 if emitter.carrier_hz is None else 0
+        guard = step // 2 if emitter.tone_hz is None else 0
         first, last = (first_sample - guard) // step, (end_sample - 1 + guard) // step
         if math.isfinite(emitter.width_s):
             start, end = (self._sample(time_s) // step for time_s in emitter.span_s(self._stream))
@@ -135,19 +135,19 @@ class Waves:
 
     def _tile(self, emitter: Emitter, index: int) -> _Tile:
         if (tile := self._tiles.get((emitter, index))) is None:
-            make = self._spectral_tile if emitter.carrier_hz is None else self._carrier_tile
+            make = self._spectral_tile if emitter.tone_hz is None else self._tone_tile
             tile = make(emitter, index)
             if len(self._tiles) < 3 or sum(t.voltages.nbytes for t in self._tiles.values()) < CACHE_BYTES:
                 self._tiles[emitter, index] = tile
         return tile
 
-    def _carrier_tile(self, emitter: Emitter, index: int) -> _Tile:
-        assert emitter.carrier_hz is not None
+    def _tone_tile(self, emitter: Emitter, index: int) -> _Tile:
+        assert emitter.tone_hz is not None
         band, step = self._stream.band, self.layout(0.0, math.inf)[0] // 2
-        channel = min(int((emitter.carrier_hz - band.bottom_hz) / band.channel_width_hz), band.channels - 1)
-        turns_per_sample = (emitter.carrier_hz - band.frequencies_hz[channel]) / self._stream.sample_rate_hz
+        channel = min(int((emitter.tone_hz - band.bottom_hz) / band.channel_width_hz), band.channels - 1)
+        turns_per_sample = (emitter.tone_hz - band.frequencies_hz[channel]) / self._stream.sample_rate_hz
         tone = _phasor(turns_per_sample * index * step % 1 + turns_per_sample * np.arange(step))
-        response = self._response(self._advances_s(emitter, 0.0), np.array([emitter.carrier_hz]))
+        response = self._response(self._advances_s(emitter, 0.0), np.array([emitter.tone_hz]))
         voltages = math.sqrt(2 * emitter.power) * tone[None, :, None, None] * response[:, None]
         return _Tile(index * step, slice(channel, channel + 1), voltages)
 
