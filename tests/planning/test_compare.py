@@ -25,10 +25,15 @@ def compared(command, tmp_path_factory):
 
 @pytest.mark.parametrize("method", VOLTAGE_METHODS)
 def test_measured_figures_are_near_the_plans(compared, method):
-    report, plan, _ = compared
+    """The plan is for an empty sky, so it leaves out the measuring of candidates."""
+    report, plan, folder = compared
     assert report["sky_s"] > 20 * dispersion.delay_s(80, 329e6, 331e6)
     predicted, entry = plan["methods"][method]["predicted"], report["methods"][method]
-    assert entry["measured"] == pytest.approx(predicted, rel=0.25)
+    stages = json.loads((folder / "out" / "telemetry.json").read_text())["stages"]
+    measuring = stages[f"{method}.search"]["counters"]["measuring_operations"] / report["sky_s"]
+    searching = entry["measured"]["post_ops_per_s"] - measuring
+    assert measuring > 0
+    assert entry["measured"] | {"post_ops_per_s": searching} == pytest.approx(predicted, rel=0.15)
     assert entry["predicted"] == predicted
 
 

@@ -1,9 +1,14 @@
 """What the search methods share, and what a plugin's method can build on."""
 
-from chirpline.searching.chirp_bank import ChirpOptions, RunningSums
+from importlib.metadata import entry_points
+from typing import Any
+
+from chirpline.searching.chirp_bank import ChirpBank, ChirpOptions, RunningSums
 from chirpline.searching.chirp_correlator import ChirpCorrelator
-from chirpline.searching.chirp_search import ChirpSearch, LagSearch
+from chirpline.searching.chirp_search import ChirpSearch
+from chirpline.searching.chunks import Chunking
 from chirpline.searching.history import Window
+from chirpline.searching.imaging import FieldImager
 from chirpline.searching.integration import (
     Correlator,
     Integrator,
@@ -11,11 +16,19 @@ from chirpline.searching.integration import (
     PairMethod,
     PowerIntegrator,
 )
+from chirpline.searching.lag_table import LagTable
 from chirpline.searching.tree_search import ImagingTreeOptions, TreeOptions, TreeSearch
-from chirpline.searching.views import BaselineView, Field
+from chirpline.searching.views import BaselineView, Field, View
 
 __all__ = [
-    "BaselineView", "ChirpCorrelator", "ChirpOptions", "ChirpSearch", "Correlator", "Field",
-    "ImagingTreeOptions", "Integrator", "LagSearch", "PairIntegrator", "PairMethod", "PowerIntegrator",
-    "RunningSums", "TreeOptions", "TreeSearch", "Window",
+    "BaselineView", "ChirpBank", "ChirpCorrelator", "ChirpOptions", "ChirpSearch", "Chunking", "Correlator",
+    "Field", "FieldImager", "ImagingTreeOptions", "Integrator", "LagSearch", "LagTable", "PairIntegrator",
+    "PairMethod", "PowerIntegrator", "RunningSums", "TreeOptions", "TreeSearch", "View", "Window",
 ]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    """`LagSearch` is the Chirpolator's search stage. Other methods get it here, through its entry point."""
+    if name == "LagSearch":
+        return entry_points(group="chirpline")["chirpolator"].load().LagSearch
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

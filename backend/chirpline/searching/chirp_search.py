@@ -3,8 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -16,18 +15,27 @@ from chirpline.searching.chirp_measure import ChirpFit
 from chirpline.searching.chunks import ChunkedSearch, Chunking
 from chirpline.searching.cleaning import weight_baselines
 from chirpline.searching.history import Window
-from chirpline.searching.lag_table import LagTable
 from chirpline.searching.locate import DYNAMIC_RANGE
 from chirpline.searching.track_fit import LEAST_COVERAGE
-from chirpline.searching.views import BaselineView, Field
+from chirpline.searching.views import BaselineView, Field, View
 
 
 class ChirpSearch(ChunkedSearch):
-    """Visibilities of the whole band, or of a few sub-bands, in; findings out."""
+    """Visibilities of the whole band, or of a few sub-bands, in; findings out.
+
+    A subclass gives `imaging_cost` and `brightest`, and may read `stream`, `bank`, `field` and `view`.
+    """
 
     accepts: ClassVar[type[Stream]] = VisibilityStream
     batch = 64
     """How many chirps `brightest` gets at once, at most."""
+    bank: ChirpBank
+    field: Field
+    view: Any
+
+    def make_view(self, stream: Stream) -> View:
+        """How the link's elements see the sky, at the frequency of each step. Pulses are measured with it."""
+        return BaselineView(stream, self.field, self.bank.frequencies_hz)
 
     def brightest(
         self, sums: RunningSums, starts: np.ndarray, ends: np.ndarray, scales: np.ndarray
@@ -51,7 +59,7 @@ class ChirpSearch(ChunkedSearch):
         # A chirp that is tried a little late or early shows its source a little further out or in.
         further = 1 + band.channel_width_hz / band.centre_hz / bank.oversampling
         self.field = replace(field, radius=min(field.radius * further, (1 + field.radius) / 2))
-        self.view = BaselineView(stream, self.field, bank.frequencies_hz)
+        self.view = self.make_view(stream)
         span = math.ceil(bank.longest + 3 * bank.widest) + 2
         chunking = Chunking(
             length=2 * span,
@@ -67,7 +75,7 @@ class ChirpSearch(ChunkedSearch):
     def search(self, window: Window, length: int) -> Iterator[Candidate]:
         start, search = window.first + self.chunking.before, self.context.search
         self.view.turn_to(self.stream.time_s(start + length / 2), window.antenna_dumps)
-        if self.context.conditioning.excise:
+        if self.context.conditioning.excise and isinstance(self.view, BaselineView):
             weight_baselines(window, self.view, window.data.sum(axis=1), math.ceil(self.bank.longest))
         trigger, sums = resolution.trigger_snr(search), RunningSums(window, self.bank)
         own = self.bank.trials(start, start + length, window.first)
@@ -102,10 +110,10 @@ class ChirpSearch(ChunkedSearch):
             explained[near] += np.maximum(leaked, 0) + max(candidate.snr, 0) / DYNAMIC_RANGE
             explained[best] = np.inf
             snr[near], pixels[near], again = self._scan(sums, chirps[near])
-            operations += again + fit.operations
+            operations += again + fit.operations + 2 * window.data.size
         left = chirps[is_own & (snr - explained >= trigger)]
         self.leave_out(window, left[:, 0], self.bank.dwell(left) / self.bank.oversampling + 1)
-        self.counters["measuring_operations"] += int(operations)
+        self.count_measuring(operations)
 
     def _scan(self, sums: RunningSums, chirps: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         snr, pixels, operations = np.zeros(len(chirps), np.float32), np.zeros(len(chirps), np.int32), 0.0
@@ -130,7 +138,7 @@ class ChirpSearch(ChunkedSearch):
             yield rows, *self.bank.edges(chirps[rows], samples, grid[rows])
 
     def _predict(self, chunking: Chunking) -> None:
-        numbers = 2 * len(self.view.lengths_s) * self.bank.subbands
+        numbers = self.view.numbers * self.bank.subbands
         trials = sum(chunking.length / stride for _, _, stride in self.bank.shapes)
         # A few batches of a typical chunk stand for all: a bank may hold millions of chirps.
         sampled = min(chunking.length, math.ceil(chunking.length * 2e4 / trials))
@@ -141,34 +149,9 @@ class ChirpSearch(ChunkedSearch):
         self.predicted_operations_per_s = operations * self.stream.sample_rate_hz / chunking.length
         pictures = 100 * self.field.about_count + 60 * (self.view.wider or self.field).about_count
         held = 4 * numbers * (chunking.held + 3 * chunking.window)
-        self.memory_bytes = (
-            held + int(200 * trials) + imaging_bytes + pictures + self.view.table.memory_bytes(1)
-        )
+        self.memory_bytes = held + int(200 * trials) + imaging_bytes + pictures + self.view.memory_bytes
         self.summary = {
             "dm_trials": len({sweep for sweep, _, _ in self.bank.shapes}),
             "pixels": self.field.about_count,
             "images_per_s": trials * self.stream.sample_rate_hz / chunking.length,
         }
-
-
-class LagSearch(ChirpSearch):
-    """Transforms each baseline along the chirp into delay, then sums one delay of each baseline per pixel."""
-
-    def imaging_cost(self, batches: list[tuple[np.ndarray, np.ndarray]]) -> tuple[float, int]:
-        self._table = LagTable(self.bank.frequencies_hz, self.view.lengths_s * self.field.chord)
-        chirps = sum(starts.shape[1] for starts, _ in batches)
-        return chirps * self._operations(self.field.about_count), self._table.memory_bytes(self.batch)
-
-    def brightest(
-        self, sums: RunningSums, starts: np.ndarray, ends: np.ndarray, scales: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, float]:
-        spectra = sums.spectra(starts, ends, scales / np.float32(math.sqrt(len(sums.data))))
-        snr, pixels = self._table.brightest(spectra, self.view.baselines_s, self._vectors_by_patch)
-        return snr, self.field.patch_order[pixels], len(scales) * self._operations(len(self.field.offsets))
-
-    @cached_property
-    def _vectors_by_patch(self) -> np.ndarray:
-        return np.ascontiguousarray(self.field.vectors[:, self.field.patch_order])
-
-    def _operations(self, pixels: int) -> float:
-        return len(self.view.lengths_s) * len(self.bank.frequencies_hz) + self._table.operations(pixels)

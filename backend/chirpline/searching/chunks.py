@@ -11,6 +11,7 @@ from chirpline.core.candidate import Candidate, Findings
 from chirpline.core.stage import Stage
 from chirpline.core.stream import CandidateStream, Stream
 from chirpline.searching.history import History, Window
+from chirpline.searching.views import View
 
 _FEWEST_FITS = 16
 
@@ -44,6 +45,10 @@ class ChunkedSearch(Stage):
     starts `history_s` early gives the same candidates."""
 
     scaling = "share"
+    stream: Stream
+    """What comes over the link."""
+    view: View
+    chunking: Chunking
 
     def plan(self, stream: Stream) -> Chunking:
         """Derive the grids from `self.stream`, and set the cost model."""
@@ -56,6 +61,12 @@ class ChunkedSearch(Stage):
     def most_fits(self) -> float:
         """How many peaks may be measured in one chunk."""
         return max(self.context.search.max_fits_per_s * self.turn_s, _FEWEST_FITS)
+
+    def count_measuring(self, operations: float) -> None:
+        """Count these operations, and the view's own, as spent on candidates."""
+        operations, self.view.operations = operations + self.view.operations, 0.0
+        self.operations += operations
+        self.counters["measuring_operations"] += int(operations)
 
     def leave_out(self, window: Window, centres: np.ndarray, widths: np.ndarray) -> None:
         """List the arrival times of peaks that there was no time to measure, given in the window's dumps."""

@@ -113,7 +113,7 @@ class Correlator(PairIntegrator):
     def subbands(self, stream: Stream) -> int:
         return stream.band.channels
 
-    def describe_output(self, dumped: VoltageStream) -> VisibilityStream:
+    def describe_output(self, dumped: VoltageStream) -> Stream:
         band = replace(dumped.band, channels=self.subbands(dumped))
         antennas = dumped.array.antennas
         self._baselines = antennas * (antennas - 1) // 2
@@ -128,7 +128,7 @@ class Correlator(PairIntegrator):
         channels = self.output.band.channels
         dumps = self.context.empty((block.samples // self.granule, self._baselines, channels), np.complex64)
         cross_products(block.data, self.granule, self.input.band.channels // channels, dumps)
-        self.operations += self._baselines * block.data[0].size / 2
+        self.operations += dumps.shape[1] * block.data[0].size / 2
         return dumps
 
 

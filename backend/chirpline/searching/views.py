@@ -14,11 +14,13 @@ from chirpline import resolution, sky
 from chirpline.core.options import SearchOptions
 from chirpline.core.stream import Stream
 from chirpline.kernels.lags import PATCH_PIXELS
+from chirpline.kernels.tracks import step_sums
 from chirpline.searching.lag_table import LagTable
 
 _WIDER_FIELD = 4.0  # times the searched radius: how far out a pulse's true source is looked for
 _WIDER_FIELD_LOOKUPS = 1e8
 _NEIGHBOUR_BEAMS = 28
+_DRIFT_PIXELS = 0.02  # how far the Earth's rotation may move a pixel before it is pointed again
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,14 @@ class Field:
     def chord(self) -> float:
         """The length of the largest difference between a pixel's unit vector and the pointing's."""
         return 2 * math.sin(math.asin(min(self.radius + self.size, 1)) / 2)
+
+    def pointing_times_s(self, stream: Stream, dumps: np.ndarray) -> np.ndarray:
+        """The time for which to point the pixels in each of these dumps. It changes only now and then."""
+        if stream.pointing is None or not stream.pointing.tracked:
+            return np.zeros(len(dumps))
+        steady_s = _DRIFT_PIXELS * self.size / (self.radius * sky.EARTH_RAD_PER_S)
+        steady = max(1, int(steady_s * stream.sample_rate_hz))
+        return stream.first_centre_s + (dumps // steady + 0.5) * steady / stream.sample_rate_hz
 
     @cached_property
     def lattice(self) -> np.ndarray:
@@ -69,6 +79,9 @@ class View:
     field: Field | None = None
     wider: Field | None = None
     """A field that reaches beyond the searched one, if the view can see there."""
+    numbers = 1
+    """How many real numbers one channel of a dump has."""
+    memory_bytes = 0
 
     def __init__(self, stream: Stream) -> None:
         self.stream = stream
@@ -76,6 +89,8 @@ class View:
         self.baselines_s, self._is_used = np.zeros((0, 3)), np.zeros(0, bool)
         self.element_weights: np.ndarray | float = 1.0
         """What the elements of the window have been multiplied by."""
+        self.operations = 0.0
+        """Spent on measuring, since the search last counted them."""
 
     def turn_to(self, time_s: float, antenna_dumps: np.ndarray | int = 1) -> None:
         """Follow the Earth's rotation, and the antennas that take part."""
@@ -87,6 +102,11 @@ class View:
         if self.field is not None and self.stream.array is not None:
             dumps = np.broadcast_to(antenna_dumps, self.stream.array.antennas)
             self._is_used = dumps >= np.sort(dumps)[-2] / 2
+
+    @property
+    def is_used(self) -> np.ndarray:
+        """Whether each baseline has both its antennas."""
+        return np.outer(self._is_used, self._is_used)[np.triu_indices(len(self._is_used), 1)]
 
     def weights(self, offset: np.ndarray) -> np.ndarray:
         """Forms a beam of unit noise in each channel."""
@@ -101,11 +121,21 @@ class View:
         return float((self.response(offset) ** 2).sum()) / len(self.frequencies_hz)
 
     def image(self, spectra: np.ndarray, field: Field) -> np.ndarray:
+        """The S/N at each pixel of `self.field` or `self.wider`."""
         raise NotImplementedError
 
-    def climb(self, spectra: np.ndarray, offset: np.ndarray) -> np.ndarray:
-        """The top of the peak that `offset` is on."""
+    def climb(self, spectra: np.ndarray, offset: np.ndarray, steps: int = 4) -> np.ndarray:
+        """The top of the peak that `offset` is on. Fewer `steps` may stop short of it."""
         return offset
+
+    def sweep_sums(
+        self, running: np.ndarray, subbands: np.ndarray, edges: tuple[np.ndarray, ...], offsets: np.ndarray
+    ) -> np.ndarray:
+        """For a `ChirpSearch`: each chirp's beam towards its own offset, summed over its steps.
+
+        `running` is `RunningSums.data`, and `edges` are the steps' starts and ends, (step, chirp) each.
+        """
+        raise NotImplementedError
 
 
 class BaselineView(View):
@@ -131,17 +161,18 @@ class BaselineView(View):
             [*self._groups, channels]
         )
         self.table = LagTable(self._group_hz, self.lengths_s * self.wider.chord)
+        self.numbers, self.memory_bytes = 2 * len(self.lengths_s), self.table.memory_bytes(1)
 
     def weights(self, offset: np.ndarray) -> np.ndarray:
         return self._phasors(offset)[..., None].view(np.float32)
 
     def response(self, offset: np.ndarray) -> np.ndarray:
-        is_used = np.outer(self._is_used, self._is_used)[np.triu_indices(len(self._is_used), 1)]
-        gains = is_used * self.element_weights
+        gains = self.is_used * self.element_weights
         return self.weights(offset) * (gains / gains.mean()).astype(np.float32)[:, None, None]
 
     def image(self, spectra: np.ndarray, field: Field) -> np.ndarray:
         grouped = np.add.reduceat(spectra, self._groups, axis=1) / math.sqrt(len(spectra))
+        self.operations += spectra.size / 2 + self.table.operations(len(field.lattice))
         return self.table.image(grouped, self.baselines_s, field.vectors)
 
     def climb(self, spectra: np.ndarray, offset: np.ndarray, steps: int = 4) -> np.ndarray:
@@ -159,9 +190,20 @@ class BaselineView(View):
             offset = offset + step if np.hypot(*(offset + step)) < 1 else offset
         return offset
 
+    def sweep_sums(
+        self, running: np.ndarray, subbands: np.ndarray, edges: tuple[np.ndarray, ...], offsets: np.ndarray
+    ) -> np.ndarray:
+        spectra = step_sums(running, subbands, *edges, np.ones(len(offsets), np.float32))
+        delays_s = (self.baselines_s @ sky.with_depth(offsets).T).astype(np.float32)
+        angles = delays_s[:, None] * (math.tau * self.frequencies_hz[:, None]).astype(np.float32)
+        self.operations += 2 * angles.size
+        matched = spectra[:, :, 0] * np.cos(angles) + spectra[:, :, 1] * np.sin(angles)
+        return matched.sum(axis=(0, 1), dtype=float) / math.sqrt(len(spectra))
+
     def _phasors(self, offset: np.ndarray) -> np.ndarray:
         """A source's visibilities (baseline, frequency), of unit length at each frequency."""
         turns = np.outer(self.baselines_s @ sky.with_depth(offset), self.frequencies_hz)
+        self.operations += turns.size
         angles = (math.tau * (turns - np.rint(turns))).astype(np.float32)
         parts = np.stack([np.cos(angles), np.sin(angles)], axis=-1) / np.float32(math.sqrt(len(turns)))
         return parts.view(np.complex64)[..., 0]
@@ -200,9 +242,10 @@ class BeamView(View):
         return response[..., None] / np.maximum((response[..., None] * self.weights(offset)).sum(axis=0), 0.1)
 
     def image(self, spectra: np.ndarray, field: Field) -> np.ndarray:
+        self.operations += spectra.size
         return spectra.sum(axis=(1, 2))
 
-    def climb(self, spectra: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    def climb(self, spectra: np.ndarray, offset: np.ndarray, steps: int = 4) -> np.ndarray:
         image, line = self.image(spectra, self.field), np.linspace(-1, 1, 7)
         square = np.stack(np.meshgrid(line, line), axis=-1).reshape(-1, 2)
         for reach in (0.75, 0.2):
@@ -229,6 +272,7 @@ class BeamView(View):
         ]
         delays_s = (sky.with_depth(first)[:, None] - sky.with_depth(second)) @ places_s.T
         radians = (math.tau * frequencies_hz).astype(np.float32)
+        self.operations += delays_s.size * len(radians)
         real = imaginary = np.zeros((), np.float32)
         for antenna in range(antennas):
             angles = delays_s[..., antenna, None].astype(np.float32) * radians

@@ -1,16 +1,15 @@
 """Whole-band cross products, each baseline transformed along the chirp. The lowest data rate."""
 
 import chirpline
-from chirpline.searching import ChirpOptions, PairMethod
-from chirpline_plugins.methods.chirpolator.integrate import Integrate
-from chirpline_plugins.methods.chirpolator.search import Search
+from chirpline.searching import ChirpCorrelator, ChirpOptions, PairMethod
+from chirpline_plugins.methods.chirpolator.search import LagSearch
 
 
 class Chirpolator(PairMethod):
     name = "chirpolator"
     Options = ChirpOptions
-    integrate = Integrate
-    search = Search
+    integrate = ChirpCorrelator
+    search = LagSearch
 
 
 @chirpline.hookimpl

@@ -1,15 +1,14 @@
 """An image of every channel and dump, then tree dedispersion of every pixel."""
 
 import chirpline
-from chirpline.searching import ImagingTreeOptions, PairMethod
-from chirpline_plugins.methods.fourier_tree.integrate import Integrate
+from chirpline.searching import Correlator, ImagingTreeOptions, PairMethod
 from chirpline_plugins.methods.fourier_tree.search import Search
 
 
 class FourierTree(PairMethod):
     name = "fourier-tree"
     Options = ImagingTreeOptions
-    integrate = Integrate
+    integrate = Correlator
     search = Search
 
 

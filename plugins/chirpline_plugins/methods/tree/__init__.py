@@ -1,16 +1,15 @@
 """Tree dedispersion of one beam's spectra, as filterbank and PSRFITS files hold them."""
 
 import chirpline
-from chirpline.searching import TreeOptions
+from chirpline.searching import TreeOptions, TreeSearch
 from chirpline_plugins.methods.tree.integrate import Integrate
-from chirpline_plugins.methods.tree.search import Search
 
 
 class Tree(chirpline.Method):
     name = "tree"
     Options = TreeOptions
     integrate = Integrate
-    search = Search
+    search = TreeSearch
 
 
 @chirpline.hookimpl
