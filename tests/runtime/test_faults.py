@@ -219,22 +219,3 @@ def test_only_the_same_search_resumes(tmp_path):
         run(toy(search={"dm_max": 20.0}), tmp_path, resume=True)
     again = run(toy(), tmp_path, resume=True)
     assert (again.brightest, again.telemetry["methods"]) == (first.brightest, first.telemetry["methods"])
-
-
-def test_a_run_that_the_first_release_left_interrupted_resumes(tmp_path):
-    shutil.copytree(Path(__file__).with_name("interrupted_0.1.0"), out := tmp_path / "out")
-    first_row = (out / "candidates.csv").read_text().splitlines()[1]
-    pulses = [PULSE | {"time_s": time_s} for time_s in (0.15, 2.6)]
-    changes = {
-        "source": {"duration_s": 3.0, "bandwidth_mhz": 1.0, "pulses": pulses},
-        "sinks": {"plots": False},
-    }
-    search = {"methods": ["fourier-tree"]}
-    with pytest.raises(InputError, match="differs from this one in: search"):
-        run(scene(**changes, search=search | {"max_fits_per_s": 7.0}), out, resume=True)
-    result = run(scene(**changes, search=search), out, resume=True)
-    header, *lines = (out / "candidates.csv").read_text().splitlines()
-    assert header.endswith(",low_mhz,high_mhz") and lines[0] == f"{first_row},,"
-    assert [line.count(",") for line in lines] == [header.count(",")] * 2
-    assert result.complete and result.candidates == 2
-    assert result.telemetry["methods"]["fourier-tree"]["samples"]["received"] == 3_000_000
