@@ -1,18 +1,15 @@
 """Directions on the sky. Vectors are (east, north, up); azimuth runs from north through east.
 
-There is no refraction. Earth orientation comes from the installed IERS table and is never downloaded.
+There is no refraction.
 """
-
-from functools import cache
-from pathlib import Path
 
 import erfa
 import numpy as np
-from astropy_iers_data import IERS_A_FILE
 
 from chirpline.core.array import Pointing, Site
 from chirpline.core.options import SearchOptions
 from chirpline.core.stream import Stream
+from chirpline.earth_orientation import earth_orientation
 
 __all__ = [
     "EARTH_RAD_PER_S", "LIGHT_M_PER_S", "angles_deg", "baselines_s", "direction", "field_axes",
@@ -113,24 +110,6 @@ def _centre_and_along(pointing: Pointing, site: Site, mjd: float) -> tuple[np.nd
 
 def _observer(site: Site, mjd: float) -> tuple[float, ...]:
     """The arguments of ERFA's observed-place routines, from the date on. Zero pressure: no refraction."""
-    ut1_utc_s, pole_x_rad, pole_y_rad = _earth_orientation(int(mjd))
+    ut1_utc_s, pole_x_rad, pole_y_rad = earth_orientation(mjd)
     longitude, latitude = np.radians([site.longitude_deg, site.latitude_deg])
     return 2_400_000.5, mjd, ut1_utc_s, longitude, latitude, site.height_m, pole_x_rad, pole_y_rad, 0, 0, 0, 1
-
-
-@cache
-def _earth_orientation(day: int) -> tuple[float, float, float]:
-    """UT1 - UTC and the pole's position on a day, or zeros (good to 14 arcsec) outside the table.
-
-    The table has one fixed-width line a day, so one seek replaces a second of parsing.
-    """
-    with Path(IERS_A_FILE).open("rb") as table:
-        first = table.readline()
-        table.seek(max(0, day - int(float(first[7:15]))) * len(first))
-        line = table.readline()
-    try:
-        if int(float(line[7:15])) == day:
-            return float(line[58:68]), float(line[18:27]) * erfa.DAS2R, float(line[37:46]) * erfa.DAS2R
-    except ValueError:
-        pass
-    return 0.0, 0.0, 0.0
