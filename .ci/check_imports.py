@@ -37,7 +37,7 @@ LAYERS = {
     "chirpline.runtime": [
         "batch display",
         "run",
-        "supervision",
+        "flags_picture supervision",
         "hosts",
         "workers",
         "folder layout transport",

@@ -207,7 +207,7 @@ def test_a_killed_launcher_is_replaced_and_the_folder_is_kept_from_other_runs(tm
         wait_until((tmp_path / "held").exists)
         with pytest.raises(InputError, match="Another run"):
             run(tables, out, overwrite=True)
-        (launcher,) = psutil.Process(process.pid).children()
+        (launcher,) = (child for child in psutil.Process(process.pid).children() if child.children())
         launcher.kill()
         process.communicate()
     assert process.returncode == 0 and rows(out) == undisturbed()

@@ -4,10 +4,11 @@ import os
 import signal
 
 import numpy as np
+import psutil
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from PIL import Image
+from matplotlib.image import imread
 
 from chirpline import Band, Stream
 from chirpline.telemetry.flags import FREQUENCY_BINS, GRID_FILE, TIME_BINS, FlagGrid, reduced
@@ -21,7 +22,7 @@ GAPS = sorted(
     [(start + 10, start + 20, "masked") for start in range(0, 3000, 250)]
     + [(start + 90, start + 150, "too many peaks") for start in range(250, 3000, 1000)]
 )
-YELLOW, PURPLE = (253, 231, 37), (68, 1, 84)
+YELLOW, PURPLE = (253, 231, 36), (68, 1, 84)
 
 
 def stream(samples):
@@ -34,11 +35,11 @@ def check(out):
     assert samples["masked"] == pytest.approx(MASKED, abs=6)  # each chunk is rounded to whole samples
     assert [(gap["first_sample"], gap["end_sample"], gap["cause"]) for gap in record["unsearched"]] == GAPS
     assert sum("search.max_fits_per_s" in warning for warning in record["warnings"]) == 1
-    with Image.open(out / "flags.png") as image:
-        carrier, search = np.asarray(image).reshape(2, -1, image.width, 3)[:, 32:288, 78:1102]
-    assert (search[:32] == YELLOW).all() and (search[32:, 10:80] == PURPLE).all()
-    assert (carrier[:192] == PURPLE).all() and (carrier[:, :340] == PURPLE).all()
-    (half,) = np.unique(carrier[192:, 342:].reshape(-1, 3), axis=0)
+    pixels = (imread(out / "flags.png")[..., :3] * 255).round()
+    carrier, search = pixels.reshape(2, -1, *pixels.shape[1:])[:, 35:266, 93:1083]  # within the frames
+    assert (search[:25] == YELLOW).all() and (search[28:, 10:70] == PURPLE).all()
+    assert (carrier[:173] == PURPLE).all() and (carrier[:, :326] == PURPLE).all()
+    (half,) = np.unique(carrier[176:, 332:].reshape(-1, 3), axis=0)
     assert 173 < half[0] < 253  # 90% of the way up a scale of three decades
     return samples
 
@@ -77,6 +78,17 @@ def test_a_killed_run_resumes_with_its_counts_and_its_picture(tmp_path, calm):
     assert not list(out.glob("*flags*"))
 
 
+def test_a_run_is_complete_without_the_process_that_draws(tmp_path):
+    with command(tmp_path, troubled(tmp_path, "source", "hold", 2200, FLAGGED)) as process:
+        wait_for_status(out := tmp_path / "out", lambda status: searched(status, "flagged"))
+        (drawing,) = (child for child in psutil.Process(process.pid).children() if child.name() == "flags")
+        drawing.kill()
+        (tmp_path / "release").touch()
+        _, errors = process.communicate()
+    assert process.returncode == 0 and read(out, "run")["complete"]
+    assert "flags.png: its process ended on signal 9" in errors
+
+
 def test_a_live_run_keeps_its_accounts_through_a_lost_worker(tmp_path):
     with command(
         tmp_path, toy(**FLAGGED, source={"kind": "live-ramp"}, runtime={"buffer_s": 60.0})
@@ -92,6 +104,7 @@ def test_a_live_run_keeps_its_accounts_through_a_lost_worker(tmp_path):
     unlisted = samples["received"] - sum(gap["end_sample"] - gap["first_sample"] for gap in gaps)
     assert process.returncode == 0 and samples["received"] == round(telemetry["sky_s"] * 1000)
     assert samples["searched"] == pytest.approx(unlisted * 7 / 8, rel=0.01)
+    assert ((imread(out / "flags.png")[360, 93:1083, :3] * 255).round() == YELLOW).all(axis=1).any()
 
 
 @given(st.integers(0, 2**32), st.sampled_from([1, 4]), st.integers(1, 1600))
@@ -144,11 +157,13 @@ def test_the_grid_holds_the_means_of_its_bins(channels, tmp_path):
     assert not empty.shares()
 
 
-def test_a_live_grid_keeps_its_size_and_shows_where_nothing_was_reported():
+def test_a_live_grid_keeps_its_size_and_shows_where_nothing_was_reported(tmp_path):
     grid, hour_s = FlagGrid(source := stream(None)), 3600
     for hour in (*range(10), *range(20, 100)):
         shares = np.broadcast_to(float(hour >= 50), (1000, 64))
         grid.add("stage", hour * hour_s, (hour + 1) * hour_s, reduced(shares, hour_s, source))
+    grid.save(tmp_path)
+    (grid := FlagGrid(source)).restore(tmp_path)
     shares = grid.shares()["stage"]
     assert TIME_BINS / 2 <= len(shares) <= TIME_BINS
     seen = [shares[int(hour * hour_s / grid.bin_s), 0] for hour in (0, 9.5, 15, 49.5, 50.5, 99.9)]

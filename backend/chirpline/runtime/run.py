@@ -2,7 +2,6 @@
 
 import json
 import logging
-import math
 import signal
 import threading
 import time
@@ -19,6 +18,7 @@ from chirpline.core.errors import InputError, RunError
 from chirpline.monitor.progress_line import ProgressLine
 from chirpline.pipeline.graph import Graph
 from chirpline.runtime import folder
+from chirpline.runtime.flags_picture import FlagsPicture
 from chirpline.runtime.hosts.local import Hosts
 from chirpline.runtime.layout import Layout, choose_workers
 from chirpline.runtime.supervision.checkpoint import Checkpoint
@@ -30,7 +30,6 @@ from chirpline.telemetry.record import RECORD_FILE, Record, Warnings
 from chirpline.telemetry.snapshot import STATUS_FILE, TELEMETRY_FILE, Snapshot
 
 _UNFINISHED = "The run is still going, or was killed."
-_REDRAW_S, _WATCHED_REDRAW_S = 30.0, 2.0
 
 
 @dataclass(frozen=True)
@@ -92,11 +91,11 @@ def run_since(
         if saved and (finished := _finished_telemetry(path)):
             return _result(out_dir, state, "", finished)
         files = _RunFiles(state, Record(graph, layout.workers, warnings), None if graph.live else checkpoint)
-        picture = _FlagsPicture(graph, state)
+        picture = FlagsPicture(graph, state.flags, path)
         scheduler = Scheduler(layout, hosts, state, Totals(layout, hosts.network.transport, started_unix_s))
         stack.enter_context(_signals_to(scheduler.on_signal))
         files.update(scheduler.snapshot())
-        with folder.room_reserved(path), hosts, closing(ProgressLine()) as line:
+        with folder.room_reserved(path), picture, hosts, closing(ProgressLine()) as line:
 
             def publish(snapshot: Snapshot) -> None:
                 picture.update()  # before the checkpoint, so that a resumed run's picture has no hole
@@ -155,30 +154,6 @@ class _RunFiles:
         if (contents := self._record.contents(complete, reason, self._progress.unsearched)) != self._recorded:
             write_json(self._progress.folder / RECORD_FILE, contents)
             self._recorded = contents
-
-
-class _FlagsPicture:
-    """Keeps the picture of the flags up to date. No search should end for want of it."""
-
-    def __init__(self, graph: Graph, progress: Progress) -> None:
-        self._graph, self._grid, self._folder = graph, progress.flags, progress.folder
-        self._period_s = _REDRAW_S if graph.deployment.runtime.monitor is None else _WATCHED_REDRAW_S
-        self._saved = self._drawn = 0
-        self._drawn_s = -math.inf
-
-    def update(self, is_last: bool = False) -> None:
-        additions, is_due = self._grid.additions, time.monotonic() - self._drawn_s >= self._period_s
-        try:
-            if additions > self._saved and not self._graph.live:
-                self._grid.save(self._folder)
-                self._saved = additions
-            if additions > self._drawn and (is_due or is_last):
-                from chirpline.monitor.flags import draw_flags
-
-                self._drawn, self._drawn_s = additions, time.monotonic()
-                draw_flags(self._grid, self._graph, self._folder)
-        except OSError as error:
-            logging.getLogger("chirpline").warning(f"Cannot write {error.filename}: {error.strerror}.")
 
 
 def _arrange(graph: Graph, stack: ExitStack) -> tuple[Layout, Hosts]:

@@ -77,17 +77,19 @@ class FlagGrid:
         }
 
     def save(self, folder: Path) -> None:
-        """Keep a recording's grid for `--resume`."""
+        """Keep the grid for the process that draws it, and for `--resume`."""
         sums = (np.array(list(self._sums.values())) / self.bin_s).astype(np.float16)
         with replacing(folder / GRID_FILE, durable=False) as file:
-            np.savez(file, version=VERSION, stages=list(self._sums), sums=sums, end_s=self.end_s)
+            times_s = self.bin_s, self.end_s
+            np.savez(file, version=VERSION, stages=list(self._sums), sums=sums, times_s=times_s)
 
     def restore(self, folder: Path) -> None:
         """Without a sound file the picture starts empty, which is no reason to refuse the search."""
         damage = (OSError, EOFError, ValueError, LookupError, zipfile.BadZipFile)
         with suppress(*damage), (folder / GRID_FILE).open("rb") as file, np.load(file) as saved:
             if saved["version"] == VERSION:
-                sums, self.end_s = saved["sums"].astype(np.float64) * self.bin_s, float(saved["end_s"])
+                self.bin_s, self.end_s = saved["times_s"].tolist()
+                sums = saved["sums"].astype(np.float64) * self.bin_s
                 self._sums = dict(zip(saved["stages"].tolist(), sums, strict=True))
                 self.additions += 1
 

@@ -1,160 +1,154 @@
-"""Draws one candidate: its figures on the left, and a panel for each cutout that it has."""
+"""Draws one candidate: profile, spectrum and DM against time on the left, its caption and the sky beside."""
 
-import math
-import textwrap
-from collections.abc import Callable
+import warnings
 from pathlib import Path
 from typing import Any
 
+import matplotlib.style
 import numpy as np
-from PIL import Image, ImageDraw
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 
-from chirpline import Candidate, Cutout, Stream
-from chirpline_plugins.sinks.chart import Chart, Range, font
+from chirpline import Candidate, Cutout, Stream, sky
+from chirpline_plugins.sinks.caption import caption
 from chirpline_plugins.sinks.other_tools import best_values
-from chirpline_plugins.sinks.text import printable, utc
 
-# Pixels.
-_TEXT_WIDTH, _COLUMN_WIDTH, _ROW_HEIGHT = 330, 390, 320
-_LEFT, _RIGHT, _BELOW, _ABOVE = 78, 22, 50, 32
-_MARK, _GUIDE = "#ff3b30", "#cccccc"
-Box = tuple[int, int, int, int]
+# On top of the defaults, since a user's matplotlibrc may ask for TeX.
+_STYLE = {"text.parse_math": False, "axes.formatter.useoffset": False, "axes.titley": 1.0, "font.size": 11}
+# Left, bottom, width and height, as shares of the figure. An automatic layout would double the cost.
+_BOXES = {
+    "profile": (0.075, 0.74, 0.44, 0.17),
+    "spectrum": (0.075, 0.43, 0.44, 0.30),
+    "dm_time": (0.075, 0.075, 0.44, 0.27),
+    "sky": (0.70, 0.075, 0.22, 0.33),
+}
+_PROFILE_WITHOUT_SPECTRUM = (0.075, 0.55, 0.44, 0.36)
+_DM_TIME_WITHOUT_SPECTRUM = (0.075, 0.075, 0.44, 0.39)
+_SEARCH: dict[str, Any] = {"marker": "o", "color": "#ff3b30", "markersize": 15, "label": "search"}
+_REFINED: dict[str, Any] = {"marker": "+", "color": "black", "markersize": 10, "label": "refined"}
+_SHADE = "#ff3b3030"
+_MOST_CELLS = 256
 
 
 def draw(candidate: Candidate, stream: Stream, telescope: str, path: Path) -> None:
     """Write a candidate's plot as a PNG."""
-    columns = layout(candidate)
-    page = Image.new("RGB", (_TEXT_WIDTH + _COLUMN_WIDTH * len(columns), 2 * _ROW_HEIGHT), "white")
-    pen, best = ImageDraw.Draw(page), best_values(candidate)
-    heading = f"S/N {best.snr:.1f}   DM {best.dm:.5g}" + "\nINJECTED" * candidate.injected
-    pen.text((18, 14), heading, "black", font("Sans-Bold", 18))
-    for row, line in enumerate(facts(candidate, stream, telescope)):
-        pen.text((18, 70 + 17 * row), line, "black", font("SansMono"))
-    for column, names in enumerate(columns):
-        for row, name in enumerate(names):
-            x, y = _TEXT_WIDTH + column * _COLUMN_WIDTH, row * _ROW_HEIGHT
-            box = x + _LEFT, y + _ABOVE, x + _COLUMN_WIDTH - _RIGHT, y + _ROW_HEIGHT - _BELOW
-            _PANELS[name](page, box, candidate, stream)
-    page.save(path, "PNG", compress_level=1)
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # a letter of the telescope's name
+        figure = CandidatePlot(candidate, stream, telescope).figure
+        figure.savefig(path, format="png", pil_kwargs={"compress_level": 3})
 
 
-def layout(candidate: Candidate) -> list[list[str]]:
-    """The cutouts that show something, in columns."""
-    drawable = {name for name, cutout in candidate.cutouts.items() if np.isfinite(cutout.values).any()}
-    return [shown for names in _COLUMNS if (shown := [name for name in names if name in drawable])]
+class CandidatePlot:
+    """A figure with a panel for each cutout that shows something. Each axes is labelled with its name."""
+
+    def __init__(self, candidate: Candidate, stream: Stream, telescope: str) -> None:
+        self._candidate, self._best, self._stream = candidate, best_values(candidate), stream
+        self.figure = Figure((12, 8), dpi=100)
+        heading = f"S/N {self._best.snr:.1f} at DM {self._best.dm:.5g} pc/cm³"
+        self.figure.text(0.075, 0.945, "INJECTED: " * candidate.injected + heading, size=17, weight="bold")
+        text = "\n".join(caption(candidate, stream, telescope))
+        self.figure.text(0.635, 0.91, text, family="monospace", size=9.5, va="top", linespacing=1.35)
+        self._cutouts = {
+            name: Cutout(np.where(finite, cutout.values, np.nan), cutout.x_range, cutout.y_range)
+            for name, cutout in candidate.cutouts.items()
+            if name in _BOXES and (finite := np.isfinite(cutout.values)).any()
+        }
+        boxes = dict(_BOXES)
+        if "spectrum" not in self._cutouts:
+            boxes |= {"profile": _PROFILE_WITHOUT_SPECTRUM, "dm_time": _DM_TIME_WITHOUT_SPECTRUM}
+        panels = {"profile": self._profile, "spectrum": self._spectrum, "dm_time": self._dm_time}
+        for name, cutout in self._cutouts.items():
+            axes = self.figure.add_axes(boxes[name], label=name)
+            axes.locator_params(nbins=6)
+            panels.get(name, self._sky)(axes, cutout)
+
+    def _profile(self, axes: Axes, cutout: Cutout) -> None:
+        values, (span, scale) = cutout.values.ravel(), self._time_axis(axes, cutout)
+        axes.stairs(values, np.linspace(*span, len(values) + 1), baseline=None, color="black")
+        axes.axhline(0, color="0.7", linewidth=0.8, zorder=0)
+        if width_s := self._best.width_s:
+            axes.axvspan(-scale * width_s / 2, scale * width_s / 2, color=_SHADE, linewidth=0)
+        # Without a width or a follow-up, the curve is the search's response and not the pulse's shape.
+        is_shape = width_s or self._candidate.columns.get("refined_snr") is not None
+        axes.set_ylabel("S/N of a bin" if is_shape else "S/N of the search")
+        if (below := self._cutouts.get("spectrum")) and below.x_range == cutout.x_range:
+            axes.set(xlabel="", xticks=[])
+
+    def _spectrum(self, axes: Axes, cutout: Cutout) -> None:
+        values, (span, scale) = np.atleast_2d(cutout.values), self._time_axis(axes, cutout)
+        _image(axes, values, span, cutout.y_range)
+        axes.set_ylabel("Frequency (MHz)")
+        edges = np.linspace(*span, values.shape[1] + 1)
+        half = max(scale * (self._best.width_s or 0), edges[1] - edges[0]) / 2
+        weights = np.diff(edges.clip(-half, half))  # how much of each bin the pulse covers
+        side = self._side_panel(axes, values @ weights / (np.linalg.norm(weights) or 1))
+        low_mhz, high_mhz = self._candidate.low_mhz, self._candidate.high_mhz
+        if low_mhz is not None and high_mhz is not None:
+            side.axhspan(low_mhz, high_mhz, color=_SHADE, linewidth=0)
+
+    def _dm_time(self, axes: Axes, cutout: Cutout) -> None:
+        values, (span, scale) = np.atleast_2d(cutout.values), self._time_axis(axes, cutout)
+        _image(axes, values, span, cutout.y_range)
+        axes.set_ylabel("DM (pc/cm³)")
+        self._side_panel(axes, np.fmax.reduce(values, axis=1))
+        _mark(axes, _SEARCH, scale * (self._candidate.time_s - self._best.time_s), self._candidate.dm)
+        if self._best is not self._candidate:
+            _mark(axes, _REFINED, 0, self._best.dm)
+            axes.legend(loc="upper right", fontsize=9, markerscale=0.7)
+
+    def _sky(self, axes: Axes, cutout: Cutout) -> None:
+        image = _image(axes, np.atleast_2d(cutout.values), cutout.x_range, cutout.y_range)
+        self.figure.colorbar(image, self.figure.add_axes((0.925, 0.075, 0.012, 0.33)), label="S/N")
+        tracked = self._stream.pointing is not None and self._stream.pointing.tracked
+        across, along = ("west", "north") if tracked else ("towards rising azimuth", "towards the zenith")
+        axes.set(xlabel=f"Degrees {across}", ylabel=f"Degrees {along}")
+        axes.locator_params(nbins=4)
+        if self._candidate.offset is not None:
+            _mark(axes, _SEARCH, *np.degrees(self._candidate.offset))
+        best = self._best
+        if best is not self._candidate and best.az_deg is not None and best.el_deg is not None:
+            offset = sky.field_axes(self._stream, best.time_s)[:2] @ sky.unit_vector(best.az_deg, best.el_deg)
+            _mark(axes, _REFINED, *np.degrees(offset))
+
+    def _time_axis(self, axes: Axes, cutout: Cutout) -> tuple[tuple[float, float], float]:
+        """Count time from the pulse. Returns the cutout's edges, and the axis's units in a second."""
+        start_s, end_s = (edge_s - self._best.time_s for edge_s in cutout.x_range)
+        scale, unit = (1e3, "ms") if end_s - start_s < 4 else (1.0, "s")
+        span = _widened((scale * start_s, scale * end_s))
+        axes.set(xlim=span, xlabel=f"Time from the pulse ({unit})")
+        return span, scale
+
+    def _side_panel(self, axes: Axes, snr: np.ndarray) -> Axes:
+        """The S/N of each row of an image, on its right."""
+        box, rows = axes.get_position(), axes.get_ylim()
+        side = self.figure.add_axes(
+            (box.x1 + 0.007, box.y0, 0.09, box.height), label=f"{axes.get_label()} S/N"
+        )
+        edges = np.linspace(*rows, len(snr) + 1)
+        side.stairs(snr, edges, orientation="horizontal", baseline=None, color="black")
+        side.axvline(0, color="0.7", linewidth=0.8, zorder=0)
+        side.set(ylim=rows, yticks=[], xlabel="S/N")
+        side.locator_params("x", nbins=3)
+        return side
 
 
-def facts(candidate: Candidate, stream: Stream, telescope: str) -> list[str]:
-    """The lines of text beside the panels."""
-    rows = [
-        ("telescope", printable(telescope)[:28]),
-        ("method", candidate.method[:28]),
-        ("UTC", f"{utc(stream, candidate.time_s):%Y-%m-%d %H:%M:%S.%f}"),
-        ("MJD", _number(candidate.mjd, ".10f")),
-        ("at", f"{stream.top_hz / 1e6:.8g} MHz"),
-        *_measures(lambda column: getattr(candidate, column, None), "boxcar"),
-        ("band", "{:.7g} to {:.7g} MHz".format(*band) if (band := _band_mhz(candidate)) else ""),
-    ]
-    lines = [f"{label:<10}{text}" for label, text in rows if text]
-    if candidate.caveat:
-        lines += ["", *_wrapped(f"Caveat: {candidate.caveat}")]
-    if status := candidate.columns.get("refined_status"):
-        rows = _measures(lambda column: candidate.columns.get(f"refined_{column}"), "FWHM")
-        lines += ["", *_wrapped(f"Refined: {status}")]
-        lines += [f"{label:<10}{text}" for label, text in rows if text]
-    return lines
-
-
-def _band_mhz(candidate: Candidate) -> Range | None:
-    low, high = candidate.low_mhz, candidate.high_mhz
-    return None if low is None or high is None else (low, high)
-
-
-def _wrapped(text: str) -> list[str]:
-    return textwrap.wrap(printable(text), 42, max_lines=3)
-
-
-def _measures(value: Callable[[str], Any], width: str) -> list[tuple[str, str]]:
-    def shown(column: str, form: str, unit: str = "", scale: float = 1.0) -> str:
-        name, _, suffix = column.partition("_")
-        text = _number(value(column), form, scale)
-        error = _number(value(f"{name}_error_{suffix}".rstrip("_")), ".2g", scale)
-        return text and f"{text}{error and ' ± '}{error} {unit}".rstrip()
-
-    return [
-        ("S/N", shown("snr", ".1f")),
-        ("time", shown("time_s", ".6f", "s")),
-        ("DM", shown("dm", ".6g", "pc/cm³")),
-        (width, shown("width_s", ".3g", "ms", 1e3)),
-        ("azimuth", shown("az_deg", ".4f", "deg")),
-        ("elevation", shown("el_deg", ".4f", "deg")),
-        ("RA", shown("ra_deg", ".4f", "deg")),
-        ("Dec", shown("dec_deg", "+.4f", "deg")),
-    ]
-
-
-def _number(value: float | None, form: str, scale: float = 1.0) -> str:
-    return "" if value is None or not math.isfinite(value) else format(value * scale, form)
-
-
-def _finite(cutout: Cutout) -> np.ndarray:
-    return np.where(np.isfinite(cutout.values), cutout.values, np.nan)
-
-
-def _image(chart: Chart, cutout: Cutout, title: str, x_label: str, y_label: str) -> None:
-    values = np.atleast_2d(_finite(cutout))
+def _image(axes: Axes, values: np.ndarray, x: tuple[float, float], y: tuple[float, float]) -> AxesImage:
     low, high = np.nanpercentile(values, [2, 100])
-    chart.image(values, low, high)
-    chart.label(f"{title} (S/N {low:.1f} to {high:.1f})", x_label, y_label)
+    for axis, cells in enumerate(values.shape):
+        if cells > _MOST_CELLS:  # matplotlib would skip cells or average them, and lose a narrow peak
+            values = np.fmax.reduceat(values, np.arange(_MOST_CELLS) * cells // _MOST_CELLS, axis)
+    axes.set_facecolor("0.85")
+    extent = (*_widened(x), *_widened(y))
+    return axes.imshow(
+        values, vmin=low, vmax=high, extent=extent, origin="lower", aspect="auto", interpolation="nearest"
+    )
 
 
-def _milliseconds(cutout: Cutout, candidate: Candidate) -> tuple[Range, str]:
-    """The time axis, and its label."""
-    start_ms, end_ms = (1e3 * (edge_s - candidate.time_s) for edge_s in cutout.x_range)
-    return (start_ms, end_ms), f"ms from {candidate.time_s:.6f} s"
+def _mark(axes: Axes, style: dict[str, Any], x: float, y: float) -> None:
+    axes.plot(x, y, linestyle="", fillstyle="none", markeredgewidth=1.5, scalex=False, scaley=False, **style)
 
 
-def _sky(page: Image.Image, box: Box, candidate: Candidate, stream: Stream) -> None:
-    cutout, (left, top, right, bottom) = candidate.cutouts["sky"], box
-    spare = (right - left - (bottom - top)) // 2
-    chart = Chart(page, (left + spare, top, right - spare, bottom), cutout.x_range, cutout.y_range)
-    tracked = stream.pointing is not None and stream.pointing.tracked
-    across, along = ("west", "north") if tracked else ("towards rising azimuth", "towards the zenith")
-    _image(chart, cutout, "Sky", f"degrees {across}", f"degrees {along}")
-    if candidate.offset is not None:
-        chart.ring(math.degrees(candidate.offset[0]), math.degrees(candidate.offset[1]), _MARK)
-
-
-def _dm_time(page: Image.Image, box: Box, candidate: Candidate, stream: Stream) -> None:
-    cutout = candidate.cutouts["dm_time"]
-    span_ms, label = _milliseconds(cutout, candidate)
-    chart = Chart(page, box, span_ms, cutout.y_range)
-    _image(chart, cutout, "DM and time", label, "DM (pc/cm³)")
-    chart.ring(0, candidate.dm, _MARK)
-
-
-def _spectrum(page: Image.Image, box: Box, candidate: Candidate, stream: Stream) -> None:
-    cutout = candidate.cutouts["spectrum"]
-    span_ms, label = _milliseconds(cutout, best_values(candidate))
-    chart = Chart(page, box, span_ms, cutout.y_range)
-    _image(chart, cutout, "Dedispersed", label, "MHz")
-    if band := _band_mhz(candidate):
-        chart.bracket(*band, _MARK)
-
-
-def _profile(page: Image.Image, box: Box, candidate: Candidate, stream: Stream) -> None:
-    cutout = candidate.cutouts["profile"]
-    values, (span_ms, label) = _finite(cutout).ravel(), _milliseconds(cutout, best_values(candidate))
-    low, high = min(np.nanmin(values), 0), max(np.nanmax(values), 0)
-    chart = Chart(page, box, span_ms, (low - 0.05 * (high - low), high + 0.05 * (high - low)))
-    chart.guides(0, 0, _GUIDE)
-    chart.steps(values)
-    # Without a width or a follow-up, the curve is the search's response and not the pulse's shape.
-    if candidate.width_s is None and candidate.columns.get("refined_snr") is None:
-        chart.label("S/N against arrival time", label, "S/N")
-    else:
-        chart.label("Dedispersed profile", label, "S/N of a bin")
-
-
-_COLUMNS = (("profile", "spectrum"), ("sky", "dm_time"))
-_PANELS = {"sky": _sky, "dm_time": _dm_time, "spectrum": _spectrum, "profile": _profile}
+def _widened(span: tuple[float, float]) -> tuple[float, float]:
+    """One DM trial has no range of its own."""
+    return span if span[0] != span[1] else (span[0] - 0.5, span[1] + 0.5)

@@ -32,7 +32,7 @@ class Plots(Sink):
         return stream
 
     def process(self, block: Findings) -> Iterable[Findings]:
-        # Empty findings come early, so Pillow loads while the search is still at work.
+        # Empty findings come early, so matplotlib loads while the search is still at work.
         from chirpline_plugins.sinks.figure import draw
 
         kept = [candidate for candidate in block.candidates if candidate.rejected is None]
