@@ -14,7 +14,7 @@ import chirpline
 from chirpline.core.errors import InputError, RunError
 
 COMMAND_GROUP = "chirpline.commands"
-FRAMEWORK_COMMANDS = ("run", "plan", "compare", "plugins", "top", "bench", "keys", "batch")
+FRAMEWORK_COMMANDS = ("run", "plan", "compare", "plugins", "top", "bench", "keys", "batch", "pulsars")
 EXIT_FAILURE, EXIT_BAD_INPUT = 1, 2
 
 

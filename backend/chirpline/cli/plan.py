@@ -6,10 +6,7 @@ from typing import Annotated
 
 import typer
 
-from chirpline.cli.arguments import AsJson, DeploymentFile, Methods, Overwrite, Settings
-from chirpline.core.errors import InputError
-
-_PLOT_SUFFIXES = (".png", ".svg", ".pdf")
+from chirpline.cli.arguments import AsJson, DeploymentFile, Methods, Overwrite, Settings, check_plot
 
 
 def plan(
@@ -36,7 +33,7 @@ def plan(
     from chirpline.planning.projection import KernelRates
 
     if plot is not None:
-        _check_plot(plot, overwrite)
+        check_plot(plot, overwrite)
     rates = None if bench is None else KernelRates(bench)
     deployment = load_deployment(deployment_file, settings or (), methods or ())
     report = make_plan(deployment, bool(methods), link_bytes_per_s, rates)
@@ -46,12 +43,3 @@ def plan(
 
         three_panels(against_antennas(deployment, report["methods"])).savefig(plot)
     print(json.dumps(report, indent=2) if as_json else plan_text(report))
-
-
-def _check_plot(path: Path, overwrite: bool) -> None:
-    if path.suffix.lower() not in _PLOT_SUFFIXES or path.is_dir():
-        raise InputError(f"--plot {path}: give the name of a file that ends in {', '.join(_PLOT_SUFFIXES)}.")
-    if not path.parent.is_dir():
-        raise InputError(f"--plot {path}: there is no folder {path.parent}. Make it, or choose another.")
-    if path.exists() and not overwrite:
-        raise InputError(f"--plot {path} exists. Choose another name, or add --overwrite.")
