@@ -50,7 +50,8 @@ def test_the_report_is_versioned_and_blas_is_not_pinned(chirpline_bench, tmp_pat
 
 
 @pytest.mark.parametrize(
-    ("arguments", "cure"), [(["--only", "timing"], "voltage_kernels"), (["--out", "."], "name of a file")]
+    ("arguments", "cure"),
+    [(["--only", "timing"], "voltage_kernels"), (["--out", "."], "where a file is to be written")],
 )
 def test_bad_arguments_are_refused_with_a_cure(chirpline_bench, arguments, cure):
     done = chirpline_bench(*arguments)

@@ -310,7 +310,7 @@ def test_curve_lets_in_only_known_keys(tmp_path):
     ("kind", "keys", "message"),
     [
         ("zmq", {"listen": "0.0.0.0:7890"}, "needs CURVE"),
-        ("zmq", {"keys": "absent"}, "no readable key file"),
+        ("zmq", {"keys": "absent"}, "source.keys: .*absent.*chirpline keys"),
         ("spead", {"listen": "nowhere"}, "source.listen"),
         ("spead", {"reorder_s": 60, "bandwidth_mhz": 400}, "Lower it"),
         ("vdif-udp", {"channels": 5}, "power of two"),

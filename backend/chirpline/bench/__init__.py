@@ -9,27 +9,21 @@ import multiprocessing
 import os
 import pkgutil
 import platform
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import chirpline
 from chirpline.core.errors import InputError, RunError
 
 FORMAT_VERSION = 1
 _SUPPORT_MODULES = ("timing",)
-# None unsets: the first two would pin OpenBLAS to the kernels of an older CPU.
-_BLAS_SETTINGS = {
-    "OPENBLAS_CORETYPE": None,
-    "OPENBLAS_L2_SIZE": None,
-    "OPENBLAS_NUM_THREADS": "1",
-    "MKL_NUM_THREADS": "1",
-    "OMP_NUM_THREADS": "1",
-}
+_ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1")
+_OLDER_KERNELS = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")  # these would pin OpenBLAS to another CPU's
 
 
 def suites() -> list[str]:
@@ -43,28 +37,13 @@ def run(only: Sequence[str] = ()) -> dict[str, Any]:
         if name not in suites():
             raise InputError(f"--only: there is no suite {name!r}. Choose from {', '.join(suites())}.")
     context = multiprocessing.get_context("spawn")
-    with _environment(_BLAS_SETTINGS), ProcessPoolExecutor(1, context) as process:
+    with patch.dict(os.environ, _ONE_THREAD), ProcessPoolExecutor(1, context) as process:
+        for name in _OLDER_KERNELS:
+            os.environ.pop(name, None)
         try:
             return process.submit(_report, list(dict.fromkeys(only)) or suites()).result()
         except BrokenProcessPool:
             raise RunError("the measuring process died. Use --only to find the suite at fault.") from None
-
-
-@contextmanager
-def _environment(settings: dict[str, str | None]) -> Iterator[None]:
-    def apply(values: dict[str, str | None]) -> None:
-        for name, value in values.items():
-            if value is None:
-                os.environ.pop(name, None)
-            else:
-                os.environ[name] = value
-
-    before = {name: os.environ.get(name) for name in settings}
-    apply(settings)
-    try:
-        yield
-    finally:
-        apply(before)
 
 
 def _report(names: list[str]) -> dict[str, Any]:

@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from chirpline.cli.arguments import Methods, Overwrite, Settings, Workers
-from chirpline.cli.run import Refine, Resume, load_with_flags
+from chirpline.cli.arguments import Methods, Overwrite, Refine, Settings, Workers
+from chirpline.cli.run import Resume, load_with_flags
 from chirpline.core.errors import RunError
 
 

@@ -6,8 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from chirpline.cli.arguments import AsJson, Overwrite
-from chirpline.core.errors import InputError
+from chirpline.cli.arguments import AsJson, Overwrite, check_output
 
 
 def bench(
@@ -22,7 +21,7 @@ def bench(
     from chirpline.bench import run
 
     if out is not None:
-        _check_destination(out, overwrite)
+        check_output(out, overwrite, makes_folder=False)
     report = run(only or ())
     text = json.dumps(report, indent=2)
     if as_json:
@@ -31,15 +30,6 @@ def bench(
         _show(report)
     if out is not None:
         out.write_text(text + "\n")
-
-
-def _check_destination(out: Path, overwrite: bool) -> None:
-    if out.is_dir():
-        raise InputError(f"{out} is a folder. Give --out the name of a file.")
-    if not out.parent.is_dir():
-        raise InputError(f"{out}: there is no folder {out.parent}. Make it, or choose another --out.")
-    if out.exists() and not overwrite:
-        raise InputError(f"{out} exists. Choose another --out, or add --overwrite.")
 
 
 def _show(report: dict[str, Any]) -> None:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from chirpline.cli.arguments import DeploymentFile, Methods, Overwrite, Settings, Workers
+from chirpline.cli.arguments import DeploymentFile, Methods, Overwrite, Refine, Settings, Workers
 from chirpline.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -17,7 +17,6 @@ if TYPE_CHECKING:
 
 _START_UP_THRESHOLD = 500_000
 """Imports make many objects and no garbage, so collecting among them is wasted. Workers reset it."""
-Refine = Annotated[bool, typer.Option("--refine", help="Follow each candidate up coherently.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Carry on with an interrupted run on files.")]
 
 

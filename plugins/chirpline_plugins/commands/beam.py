@@ -10,7 +10,7 @@ import typer
 
 import chirpline
 from chirpline import InputError
-from chirpline.cli.arguments import DeploymentFile, Overwrite, Settings
+from chirpline.cli.arguments import DeploymentFile, Overwrite, Settings, check_output
 
 Angles = tuple[float | None, float | None]
 _HIGHEST_DM, _WIDEST_RADIUS_DEG = 1e5, 89.0
@@ -41,7 +41,9 @@ def beam(
         raise InputError(
             f"--sample-s {sample_s:g}: give {_SHORTEST_SAMPLE_S:g} to {_LONGEST_SAMPLE_S:g} seconds."
         )
-    path = _destination(out, dm, overwrite)
+    path = out / f"beam_DM{dm:.2f}.dat"
+    for each in (path, path.with_suffix(".inf")):
+        check_output(each, overwrite)
     deployment = chirpline.load_deployment(file, settings or ())
     with closing(deployment.open_source()) as source:
         raw = source.describe()
@@ -65,16 +67,6 @@ def beam(
     typer.echo(
         f"{path}: {series.samples} samples of {series.sample_s:.6g} s, {series.empty_samples} of them empty."
     )
-
-
-def _destination(out: Path, dm: float, overwrite: bool) -> Path:
-    path = out / f"beam_DM{dm:.2f}.dat"
-    if out.exists() and not out.is_dir():
-        raise InputError(f"--out {out} is a file. Give a folder.")
-    for earlier in (path, path.with_suffix(".inf")):
-        if earlier.exists() and not overwrite:
-            raise InputError(f"{earlier} exists. Choose another --out, or add --overwrite.")
-    return path
 
 
 def _target(equatorial: Angles, horizontal: Angles) -> "chirpline.Pointing | None":

@@ -8,8 +8,8 @@ import typer
 
 import chirpline
 from chirpline import InputError
-from chirpline.cli.arguments import DeploymentFile, Overwrite, Settings
-from chirpline_plugins.commands.interferometry.arguments import Duration, check_target
+from chirpline.cli.arguments import DeploymentFile, Overwrite, Settings, check_output
+from chirpline_plugins.commands.image import Duration
 
 if TYPE_CHECKING:
     from chirpline_plugins.commands.interferometry.solving import Solution
@@ -31,7 +31,7 @@ def calibrate(
     from chirpline_plugins.commands.interferometry.solving import solve
 
     source = _position(ra_deg, dec_deg)
-    check_target(out, overwrite)
+    check_output(out, overwrite)
     # The file that the deployment names is often the one to be made.
     loaded = chirpline.load_deployment(deployment, [*(settings or ()), 'telescope.calibration=""'])
     solution = solve(loaded, source, duration_s)

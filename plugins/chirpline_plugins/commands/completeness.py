@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import chirpline
-from chirpline.cli.arguments import AsJson, DeploymentFile, Methods, Overwrite, Settings
+from chirpline.cli.arguments import AsJson, DeploymentFile, Methods, Overwrite, Refine, Settings, check_output
 
 REPORT, FIGURE = "completeness.json", "completeness.png"
 
@@ -20,7 +20,7 @@ def completeness(
         Path | None, typer.Option(metavar="DIR", help=f"Write {REPORT} and {FIGURE} here.")
     ] = None,
     settings: Settings = None,
-    refine: Annotated[bool, typer.Option("--refine", help="Follow each candidate up coherently.")] = False,
+    refine: Refine = False,
     as_json: AsJson = False,
     overwrite: Overwrite = False,
 ) -> None:
@@ -36,8 +36,8 @@ def completeness(
     loaded = chirpline.load_deployment(deployment, own, methods or ())
     recovery = Recovery(loaded.changed({"refine": {}}) if refine else loaded, count)
     if out is not None:
-        if not overwrite and any((out / name).exists() for name in (REPORT, FIGURE)):
-            raise chirpline.InputError(f"{out} has an earlier report. Give another --out, or --overwrite.")
+        for name in (REPORT, FIGURE):
+            check_output(out / name, overwrite)
         make_folder(out)
     errors = Console(stderr=True)
     # No refreshing thread: a live pass forks its workers.

@@ -8,8 +8,12 @@ from typing import Annotated
 import typer
 
 import chirpline
-from chirpline.cli.arguments import AsJson, DeploymentFile, Overwrite, Settings
-from chirpline_plugins.commands.interferometry.arguments import Duration, check_target
+from chirpline.cli.arguments import AsJson, DeploymentFile, Overwrite, Settings, check_output
+
+Duration = Annotated[
+    float | None,
+    typer.Option(metavar="SECONDS", help="How much of the recording to use. Default: 2^28 samples in all."),
+]
 
 
 def image(
@@ -31,7 +35,7 @@ def image(
     loaded = chirpline.load_deployment(deployment, settings or ())
     files = [] if as_json and out is None else [(out or Path()) / f"image.{kind}" for kind in ("png", "fits")]
     for path in files:
-        check_target(path, overwrite)
+        check_output(path, overwrite)
     made = make_image(loaded, duration_s)
     if files:
         from chirpline_plugins.commands.interferometry.image_files import write_fits, write_png

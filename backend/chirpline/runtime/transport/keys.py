@@ -9,7 +9,10 @@ import zmq
 
 from chirpline.core.errors import InputError
 
+__all__ = ["read_keys"]
+
 VERSION = 1
+_LARGEST_FILE_BYTES = 4096
 _KEY_CHARACTERS = 40
 
 
@@ -39,18 +42,20 @@ def write_keys(path: Path, keys: Keys) -> None:
         )
 
 
-def read_keys(path: Path) -> Keys:
+def read_keys(path: Path, key: str = "runtime.keys") -> Keys:
+    """Read a file from `chirpline keys`. `key` is where the user named it."""
     cure = "Make one with `chirpline keys`."
     try:
-        table = tomllib.loads(path.read_text())
+        with path.open("rb") as file:
+            table = tomllib.loads(file.read(_LARGEST_FILE_BYTES).decode())
         keys = Keys(table["public"].encode(), table["secret"].encode())
         is_pair = len(keys.secret) == _KEY_CHARACTERS and zmq.curve_public(keys.secret) == keys.public
         if table["version"] != VERSION or not is_pair:
             raise ValueError
     except OSError as error:
-        raise InputError(f"runtime.keys: {path}: {error.strerror}. {cure}") from error
+        raise InputError(f"{key}: {path}: {error.strerror}. {cure}") from error
     except (ValueError, KeyError, AttributeError, zmq.ZMQError) as error:
-        raise InputError(f"runtime.keys: {path} is not a key file of version {VERSION}. {cure}") from error
+        raise InputError(f"{key}: {path} is not a key file of version {VERSION}. {cure}") from error
     if path.stat().st_mode & 0o007:
-        raise InputError(f"runtime.keys: {path} is open to every user. Run chmod 600 on it.")
+        raise InputError(f"{key}: {path} is open to every user. Run chmod 600 on it.")
     return keys

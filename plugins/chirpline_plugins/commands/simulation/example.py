@@ -2,6 +2,11 @@
 
 from typing import Any
 
+_PULSES = [
+    {"time_s": 0.25, "dm": 30.0, "width_s": 0.002, "snr": 120.0, "offset_deg": 0.3, "bearing_deg": 60.0},
+    {"time_s": 0.7, "dm": 56.8, "width_s": 0.004, "snr": 90.0, "offset_deg": 0.6, "bearing_deg": 200.0},
+    {"time_s": 1.15, "dm": 42.0, "width_s": 0.003, "snr": 70.0, "offset_deg": 0.1, "bearing_deg": 310.0},
+]
 EXAMPLE: dict[str, Any] = {
     "telescope": {
         "name": "example",
@@ -20,32 +25,7 @@ EXAMPLE: dict[str, Any] = {
         "centre_mhz": 330.0,
         "bandwidth_mhz": 4.0,
         "gain_spread": 0.1,
-        "pulses": [
-            {
-                "time_s": 0.25,
-                "dm": 30.0,
-                "width_s": 0.002,
-                "snr": 120.0,
-                "offset_deg": 0.3,
-                "bearing_deg": 60.0,
-            },
-            {
-                "time_s": 0.7,
-                "dm": 56.8,
-                "width_s": 0.004,
-                "snr": 90.0,
-                "offset_deg": 0.6,
-                "bearing_deg": 200.0,
-            },
-            {
-                "time_s": 1.15,
-                "dm": 42.0,
-                "width_s": 0.003,
-                "snr": 70.0,
-                "offset_deg": 0.1,
-                "bearing_deg": 310.0,
-            },
-        ],
+        "pulses": _PULSES,
     },
     "search": {
         "dm_min": 20.0,

@@ -2,9 +2,7 @@
 
 import contextlib
 import struct
-import tomllib
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Self
 
 import numpy as np
@@ -12,7 +10,8 @@ import zmq
 from pydantic import model_validator
 
 import chirpline
-from chirpline import InputError, RunError, VoltageStream
+from chirpline import RunError, VoltageStream
+from chirpline.runtime.transport.keys import read_keys
 from chirpline_plugins.sources.live.assembler import Packet
 from chirpline_plugins.sources.live.base import Encode, LiveOptions, LiveSource
 from chirpline_plugins.sources.live.network import WAIT_S, Address, Receive
@@ -24,7 +23,6 @@ LARGEST_PAYLOAD_BYTES = 1 << 20
 QUEUED_MESSAGES = 64  # for each connection
 _SENT_PAYLOAD_BYTES = 1 << 14
 _SEND_PATIENCE_MS = 60_000
-_LARGEST_KEY_FILE_BYTES = 4096
 
 
 class ZmqOptions(LiveOptions):
@@ -40,28 +38,6 @@ class ZmqOptions(LiveOptions):
         return self
 
 
-class _KeyPair:
-    """The CURVE keys that both ends share."""
-
-    def __init__(self, path: Path) -> None:
-        try:
-            with path.open("rb") as file:
-                table = tomllib.loads(file.read(_LARGEST_KEY_FILE_BYTES).decode())
-            self.public, self.secret = table["public"].encode(), table["secret"].encode()
-            is_pair = len(self.secret) == 40 and zmq.curve_public(self.secret) == self.public
-            is_known = is_pair and table["version"] == 1
-        except (OSError, ValueError, KeyError, AttributeError, zmq.ZMQError):
-            is_known = False
-        if not is_known:
-            raise InputError(f"source.keys: {path} is no readable key file. Make one with `chirpline keys`.")
-        if path.stat().st_mode & 0o007:
-            raise InputError(f"source.keys: {path} is open to every user. Run chmod 600 on it.")
-
-    def callback(self, domain: str, key: bytes) -> bool:
-        """Whether a sender may connect. pyzmq's authenticator asks by this name."""
-        return key == self.public
-
-
 class Zmq(LiveSource):
     """Each frame is a header and consecutive samples of one antenna."""
 
@@ -69,7 +45,8 @@ class Zmq(LiveSource):
     Options = ZmqOptions
 
     def describe(self) -> VoltageStream:
-        self._keys = None if self.options.keys is None else _KeyPair(self.context.folder / self.options.keys)
+        file = self.options.keys
+        self._keys = None if file is None else read_keys(self.context.folder / file, "source.keys")
         return super().describe()
 
     @contextlib.contextmanager
