@@ -36,10 +36,10 @@ def check(out):
     assert [(gap["first_sample"], gap["end_sample"], gap["cause"]) for gap in record["unsearched"]] == GAPS
     assert sum("search.max_fits_per_s" in warning for warning in record["warnings"]) == 1
     pixels = (imread(out / "flags.png")[..., :3] * 255).round()
-    carrier, search = pixels.reshape(2, -1, *pixels.shape[1:])[:, 35:266, 93:1083]  # within the frames
-    assert (search[:25] == YELLOW).all() and (search[28:, 10:70] == PURPLE).all()
-    assert (carrier[:173] == PURPLE).all() and (carrier[:, :326] == PURPLE).all()
-    (half,) = np.unique(carrier[176:, 332:].reshape(-1, 3), axis=0)
+    carrier, search = pixels.reshape(2, -1, *pixels.shape[1:])[:, 33:189, 93:1083]  # within the frames
+    assert (search[:16] == YELLOW).all() and (search[19:, 10:70] == PURPLE).all()
+    assert (carrier[:117] == PURPLE).all() and (carrier[:, :326] == PURPLE).all()
+    (half,) = np.unique(carrier[120:, 332:].reshape(-1, 3), axis=0)
     assert 173 < half[0] < 253  # 90% of the way up a scale of three decades
     return samples
 
@@ -104,7 +104,7 @@ def test_a_live_run_keeps_its_accounts_through_a_lost_worker(tmp_path):
     unlisted = samples["received"] - sum(gap["end_sample"] - gap["first_sample"] for gap in gaps)
     assert process.returncode == 0 and samples["received"] == round(telemetry["sky_s"] * 1000)
     assert samples["searched"] == pytest.approx(unlisted * 7 / 8, rel=0.01)
-    assert ((imread(out / "flags.png")[360, 93:1083, :3] * 255).round() == YELLOW).all(axis=1).any()
+    assert ((imread(out / "flags.png")[280, 93:1083, :3] * 255).round() == YELLOW).all(axis=1).any()
 
 
 @given(st.integers(0, 2**32), st.sampled_from([1, 4]), st.integers(1, 1600))

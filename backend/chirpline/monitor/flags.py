@@ -20,12 +20,12 @@ def draw_flags(grid: FlagGrid, graph: Graph, folder: Path) -> None:
     stages = [name for name in graph.nodes if name in shares]
     # On top of the defaults, since a user's matplotlibrc may ask for TeX.
     with matplotlib.style.context(["default", {"text.parse_math": False, "axes.formatter.useoffset": False}]):
-        figure = Figure((12, 3.2 * len(stages)), dpi=100)
+        figure = Figure((12, 2.4 * len(stages)), dpi=100)
         rows = figure.subfigures(len(stages), squeeze=False)[:, 0]
         for stage, row in zip(stages, rows, strict=True):
             values, band = shares[stage], graph.nodes[stage].input.band
             end_s = grid.start_s + len(values) * grid.bin_s
-            axes = row.add_axes((0.075, 0.16, 0.83, 0.74), facecolor="0.85")
+            axes = row.add_axes((0.075, 0.2, 0.83, 0.675), facecolor="0.85")
             image = axes.imshow(
                 np.maximum(values.T, _LEAST_SHARE),
                 norm=LogNorm(_LEAST_SHARE, 1),
@@ -37,7 +37,7 @@ def draw_flags(grid: FlagGrid, graph: Graph, folder: Path) -> None:
             mean = np.nansum(values) / max(np.isfinite(values).sum(), 1)
             axes.set_title(f"{stage}: {mean:.2%} flagged or masked", y=1)
             axes.set(xlabel="Time (s)", ylabel="Frequency (MHz)")
-            scale = row.colorbar(image, row.add_axes((0.915, 0.16, 0.012, 0.74)))
+            scale = row.colorbar(image, row.add_axes((0.915, 0.2, 0.012, 0.675)))
             scale.minorticks_off()
             scale.set_ticks([_LEAST_SHARE, 0.01, 0.1, 1], labels=["≤ 0.1%", "1%", "10%", "100%"])
         with replacing(folder / FLAGS_FILE, durable=False) as file:
