@@ -15,20 +15,18 @@ _HEAD = f"""\
 
 <!-- Generated from the code by `python -m chirpline.reference > docs/keys.md`. -->
 
-A deployment is one TOML file. An unknown key is refused, with the nearest known one. `chirpline plugins`
-lists the keys of the plugins on your machine, other people's included.
+A deployment is the TOML file that describes your telescope, data and search. This page lists its keys, and
+`chirpline plugins` adds those of any other plugins that you have installed. Three keys go before any table:
 
-Three keys stand above the tables:
-
-- `extends` names another deployment, which this one is laid over table by table. Lists are replaced, not
-  joined. Another `source.kind`, or the other kind of pointing, drops the inherited keys of that table.
+- `extends` names another deployment whose keys this one inherits. A list replaces the inherited list. If you
+  change `source.kind`, or between a tracked and a fixed pointing, nothing of that table is inherited.
 - `plugins` lists Python files that provide [plugins](plugins.md). They are run, like any script.
-- `version` is that of this format: {FORMAT_VERSION}, the default.
+- `version` is the version of this format, which is {FORMAT_VERSION} and may be left out.
 
-`extends`, `plugins`, `telescope.antennas`, `telescope.calibration` and `source.files` are relative to the
-file that gives them. With `--set` they are relative to the deployment that the command names.
+The paths in `extends`, `plugins`, `telescope.antennas`, `telescope.calibration` and `source.files` are
+relative to the file that gives them, or with `--set` to the deployment that you name in the command.
 
-`--set table.key=value` replaces a key after all files are read. The value is TOML, or else plain text:
+`--set table.key=value` overrides any key. The value is read as TOML if possible, and otherwise as text:
 
 ```text
 --set search.dm_max=500 --set telescope.name=north --set 'source.files=["a.dada", "b.dada"]'
@@ -37,7 +35,7 @@ file that gives them. With `--set` they are relative to the deployment that the 
 A `[conditioning.NAME]`, `[refine]` or `[sinks.NAME]` table switches its stage on. The sinks `csv` and `plots`
 are on by default, and `NAME = false` under `[sinks]` switches one off.
 
-Below, `list[].key` is a key of each table in a list. An empty default means unset, or derived.
+Below, `pulses[].dm` means the key `dm` of each table in the list `pulses`. A key with no default is optional.
 """
 _TABLES: dict[str, type[Options]] = {
     "telescope": TelescopeOptions,

@@ -26,7 +26,7 @@ class TelescopeOptions(Options):
     """The `[telescope]` table."""
 
     name: str = "telescope"
-    """A name for outputs."""
+    """The telescope's name, for the outputs."""
     antennas: str | GeneratedLayout
     """The antenna table's file, or a random layout: { count = 8, max_baseline_m = 200 }."""
     latitude_deg: float | None = Field(None, ge=-90, le=90)
@@ -36,7 +36,7 @@ class TelescopeOptions(Options):
     height_m: float | None = Field(None, ge=-1e4, le=1e4)
     """Height of the array's origin above the WGS84 ellipsoid. By default the table's, or else 0."""
     dish_diameter_m: float | None = Field(None, gt=0)
-    """Sets the primary beam. Optional if the antenna table gives it."""
+    """The dish diameter, which sets the primary beam. Optional if the antenna table gives it."""
     columns: tuple[str, ...] | None = Field(None, min_length=3)
     """The titles of a text table's columns, in place of its header, such as ["x", "z", "y"]."""
     origin_itrf_m: tuple[float, ...] | None = Field(None, min_length=3, max_length=3)

@@ -32,13 +32,13 @@ class PointingOptions(Options):
     """The `[pointing]` table: one of the two pairs."""
 
     ra_deg: float | None = Field(None, ge=-360, le=360)
-    """ICRS right ascension, tracked."""
+    """The ICRS right ascension of a phase centre that is tracked."""
     dec_deg: float | None = Field(None, ge=-90, le=90)
-    """ICRS declination."""
+    """Its declination."""
     azimuth_deg: float | None = Field(None, ge=-360, le=360)
-    """Azimuth from north through east, fixed."""
+    """The azimuth, from north through east, of a phase centre that stays fixed."""
     elevation_deg: float | None = Field(None, ge=-90, le=90)
-    """Elevation."""
+    """Its elevation."""
 
     @model_validator(mode="after")
     def _one_pair(self) -> Self:

@@ -11,9 +11,9 @@ class RuntimeOptions(Options):
     """The `[runtime]` table: how the work is spread. None of it changes the candidates."""
 
     block_samples: int | None = Field(None, ge=1)
-    """Source samples in a block, rounded to suit the stages. By default about 8 MiB of them."""
+    """How many samples to read at a time, rounded to suit the stages. By default about 8 MiB of data."""
     workers: int | None = Field(None, ge=1, le=256)
-    """Processes for each stage that scales. By default what suits the cores, memory and its work."""
+    """Processes for each stage that can use several. By default it follows the cores and free memory."""
     threads: int = Field(1, ge=1, le=256)
     """Threads that each process may give to BLAS, OpenMP and numba."""
     transport: Literal["ring", "ipc", "tcp"] = "ring"
@@ -21,9 +21,9 @@ class RuntimeOptions(Options):
     monitor: str | None = None
     """HOST:PORT at which to serve the live page, /metrics and /healthz."""
     buffer_s: float = Field(4.0, gt=0, le=3600)
-    """Live: how much sky may queue before a stage, as far as memory allows, until blocks are dropped."""
+    """In a live run, how much data may wait for a stage before blocks are dropped, if memory allows."""
     voltage_buffer_s: float = Field(20.0, gt=0, le=3600)
-    """Live: how much of the latest voltages is kept for refining, as far as memory allows."""
+    """In a live run, how long the voltages are kept for refining, if memory allows."""
     recent_s: float = Field(20.0, gt=0, le=3600)
     """Another name for `voltage_buffer_s`, which wins if both are given."""
     hang_s: float = Field(900.0, gt=0)
@@ -35,9 +35,9 @@ class RuntimeOptions(Options):
     dask: str | None = None
     """The address of a Dask scheduler, whose workers then host the stages."""
     pin: dict[str, str] = Field(default_factory=dict)
-    """With Dask: for a stage's name, the Dask resource that its host must have."""
+    """For each stage named here, the Dask resource that its host must have."""
     bind: str | None = None
-    """With Dask: this host's IPv4 address as the others reach it. By default the one that faces Dask."""
+    """The IPv4 address at which other hosts reach this one. By default the one that faces Dask."""
     keys: str | None = None
     """A file from `chirpline keys`, at this path on every host. By default each run makes its own keys."""
 

@@ -27,23 +27,23 @@ class SearchOptions(Options):
     """The `[search]` table: what to look for. Every method derives its grids from it."""
 
     methods: tuple[str, ...] = Field(("fourier-tree",), min_length=1)
-    """The methods to run; `--method` replaces the list."""
+    """The search methods to run. `--method` replaces this list."""
     dm_min: float = Field(0.0, ge=0)
-    """Lowest dispersion measure, in pc/cm^3. The whole-band methods need it above zero."""
+    """The lowest DM to search, in pc/cm^3. The whole-band methods need it above zero."""
     dm_max: float = Field(1000.0, gt=0, le=1e5)
-    """Highest dispersion measure, in pc/cm^3. A search needs it given."""
+    """The highest DM to search, in pc/cm^3. You must set it before a run."""
     radius_deg: float | None = Field(None, gt=0, lt=90)
-    """Radius of the searched field. By default the primary beam's, 0.585 lambda / D."""
+    """The radius to search around the phase centre. By default the primary beam's, 0.585 lambda / D."""
     min_width_s: float = Field(1e-3, ge=1e-7, le=100)
-    """Narrowest pulse to keep full sensitivity for. It sets the channels and the dump time."""
+    """The narrowest pulse to keep full sensitivity for. It sets the time and frequency resolution."""
     max_width_s: float = Field(16e-3, ge=1e-7, le=100)
-    """Widest boxcar."""
+    """The widest boxcar to try. Wider pulses lose S/N."""
     threshold_snr: float = Field(8.0, ge=4)
-    """Least S/N of a candidate, in Gaussian sigmas."""
+    """The lowest S/N to report, in Gaussian sigmas."""
     snr_loss: float = Field(0.1, ge=0.01, le=0.2)
-    """Share of S/N that each step (channels, dumps, DM trials, pixels) may cost the narrowest pulse."""
+    """The share of S/N that each grid (channels, dumps, DM trials, pixels) may cost the narrowest pulse."""
     max_fits_per_s: float = Field(50.0, gt=0, le=1e6)
-    """Most peaks that a method measures for each second of sky. The rest are listed as unsearched."""
+    """The most peaks that a method measures per second of data. The rest are listed as unsearched."""
 
     @model_validator(mode="after")
     def _ranges_rise(self) -> Self:
@@ -61,9 +61,9 @@ class ConditioningOptions(Options):
     """The `[conditioning]` table: how voltages are prepared for every method."""
 
     excise: bool = True
-    """Flag interference."""
+    """Whether to flag RFI."""
     channels: int | None = Field(None, ge=1, le=1 << 20)
-    """Channels across the band: the recording's own count times a power of two. Derived by default."""
+    """The number of channels, which is the recording's own times a power of two. Derived by default."""
 
 
 AnyOptions = TypeVar("AnyOptions", bound=Options)

@@ -36,7 +36,7 @@ class InjectOptions(ScheduleOptions):
 
 
 class Inject(Conditioner):
-    """Voltages in and out. A pulse follows each input's own noise spectrum, measured granule by granule."""
+    """Adds pulses of known S/N to the raw voltages, following each input's measured bandpass."""
 
     name = "inject"
     Options = InjectOptions

@@ -29,9 +29,9 @@ class RefineOptions(chirpline.Options):
     """The `[refine]` table."""
 
     max_per_s: float | None = Field(None, gt=0, le=1e6)
-    """Most follow-ups for each method and second of sky, averaged over 20 s. By default 2, or 0.1 if live."""
+    """Rate limit for each method, per second of data and averaged over 20 s. By default 2, or 0.1 live."""
     min_snr: float = Field(6.5, ge=5)
-    """Least significance of the fitted pulse, in Gaussian sigmas, for a candidate to be confirmed."""
+    """The significance, in Gaussian sigmas, that the fitted pulse needs in order to be confirmed."""
     write_voltages: bool = False
     """Write the voltages around each confirmed pulse as DADA, with a deployment that reads them."""
     write_filterbank: bool = False
@@ -39,7 +39,7 @@ class RefineOptions(chirpline.Options):
 
 
 class Refine(Stage):
-    """Findings in; the same out, with the `refined_` columns and the dedispersed pulse's cutouts."""
+    """Fits each candidate in a coherently dedispersed beam, and adds the `refined_` columns."""
 
     name = "refine"
     Options = RefineOptions

@@ -42,9 +42,9 @@ class ListOptions(chirpline.Options):
     """Describes the filterbank file or time series that the list is to be read with."""
 
     sample_s: float | None = Field(None, ge=1e-9, le=1e3)
-    """Its sample time. By default a filterbank source's own, or else that of `chirpline beam`."""
+    """The sample time to count in. By default a filterbank file's own, or else that of `chirpline beam`."""
     reference_mhz: float | None = Field(None, ge=1e-3, le=1e6)
-    """The centre of its highest channel, which times refer to. By default found in the same way."""
+    """The frequency that times refer to. By default the centre of the highest channel."""
 
 
 class PulseList(Sink):

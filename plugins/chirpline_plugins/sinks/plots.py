@@ -17,7 +17,7 @@ class PlotOptions(chirpline.Options):
     """The `[sinks.plots]` table."""
 
     max_per_s: float = Field(2.0, gt=0, le=1e6)
-    """Most plots for each method and second of sky, averaged over 20 s. The rest are counted."""
+    """Rate limit for each method, in plots per second of data, averaged over 20 s."""
 
 
 class Plots(Sink):

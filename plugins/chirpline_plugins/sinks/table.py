@@ -24,7 +24,7 @@ def plot_path(candidate: Candidate) -> str:
 
 
 class Table(Sink):
-    """Writes one row a candidate to `candidates.csv`, or to `rejected.csv` with the reason."""
+    """Writes a row for each candidate to `candidates.csv`, or to `rejected.csv` with the reason."""
 
     name = "csv"
 

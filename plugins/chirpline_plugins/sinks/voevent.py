@@ -31,7 +31,7 @@ class VOEventOptions(chirpline.Options):
 
 
 class VOEvent(Sink):
-    """Writes `voevents/NAME.xml` for each candidate, unless it is injected or refining doubts it."""
+    """Writes `voevents/NAME.xml` for each candidate, unless it is injected or refining did not confirm it."""
 
     name = "voevent"
     Options = VOEventOptions

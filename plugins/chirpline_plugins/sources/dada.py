@@ -29,7 +29,7 @@ class DadaOptions(StartOptions, BandOptions):
     order: str | None = None
     """Axes from slowest to fastest, such as "TFP": Time, Frequency, Polarisation, Antenna. Replaces ORDER."""
     heap_samples: int | None = Field(None, ge=1, le=1 << 26)
-    """Times in each repeat of an order in which time is not the slowest axis. By default from RESOLUTION."""
+    """Time samples in a heap, where time is not the slowest axis. By default it comes from RESOLUTION."""
 
 
 class DadaFile(Part):

@@ -22,7 +22,7 @@ class Steady(Position):
     """A source that shines all the time, with a flat spectrum."""
 
     power: float = Field(gt=0, le=1e6)
-    """As a share of one antenna's noise."""
+    """Its power, as a share of one antenna's noise."""
 
 
 class NarrowbandRfi(Options):
@@ -31,25 +31,25 @@ class NarrowbandRfi(Options):
     mhz: float
     """Its sky frequency."""
     power: float = Field(gt=0, le=1e6)
-    """As a share of one antenna's noise in the whole band."""
+    """Its power, as a share of one antenna's noise in the whole band."""
 
 
 class Burst(Options):
     """Undispersed interference across the band, with a Gaussian profile."""
 
     time_s: float = Field(ge=-1e6, le=1e10)
-    """Its centre."""
+    """The time of its centre."""
     width_s: float = Field(ge=1e-9, le=1e3)
     """Full width at half maximum."""
     power: float = Field(gt=0, le=1e6)
-    """At the peak, as a share of one antenna's noise."""
+    """Its peak power, as a share of one antenna's noise."""
 
 
 class SimulatorOptions(Options):
     """The `[source]` table of the simulator."""
 
     seed: int = Field(0, ge=0)
-    """Picks the noise."""
+    """The seed of the noise, and of the transmitters' gains and times."""
     duration_s: float = Field(1.0, gt=0, le=1e8)
     """Length of the recording."""
     start_utc: Utc = "2025-03-01T00:00:00"
@@ -59,7 +59,7 @@ class SimulatorOptions(Options):
     bandwidth_mhz: float = Field(gt=0, le=1e4)
     """Width of the whole band."""
     polarisations: int = Field(1, ge=1, le=2)
-    """1 or 2. All that is simulated is unpolarised, but for narrowband RFI and transmitters."""
+    """The number of polarisations. Only narrowband RFI and transmitters are polarised."""
     channels: int = Field(1, ge=1, le=1 << 14)
     """Channels across the band."""
     pulses: tuple[Pulse, ...] = ()
@@ -69,9 +69,9 @@ class SimulatorOptions(Options):
     carriers: tuple[NarrowbandRfi, ...] = ()
     """Narrowband RFI."""
     bursts: tuple[Burst, ...] = ()
-    """Undispersed interference."""
+    """Undispersed bursts of broadband RFI, from a random point on the horizon."""
     transmitters: tuple[Transmitter, ...] = ()
-    """Interference that has a direction and a band, and that comes and goes."""
+    """RFI that has a direction and a band, and that comes and goes."""
     gain_spread: float = Field(0.0, ge=0, le=2)
     """Rms of the logarithm of each antenna's voltage gain."""
     dead_antennas: tuple[StrictInt | str, ...] = ()
@@ -81,7 +81,7 @@ class SimulatorOptions(Options):
     phase_error_deg: float = Field(0.0, ge=0)
     """Rms of each input's unknown phase."""
     fault_seed: int = Field(0, ge=0)
-    """Picks the gains, delays and phases, so that recordings with different noise can share them."""
+    """The seed of the errors in gain, delay and phase, which recordings with other noise can then share."""
 
     @model_validator(mode="after")
     def _fits_the_band(self) -> Self:
@@ -104,7 +104,7 @@ class SimulatorOptions(Options):
 
 
 class Simulator(Source):
-    """int8 voltages (antenna, time, channel, polarisation, complex) of a simulated sky and receiver."""
+    """Simulates the 8-bit voltages of a sky with pulses, steady sources and RFI."""
 
     name = "simulator"
     Options = SimulatorOptions

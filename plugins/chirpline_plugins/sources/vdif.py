@@ -21,7 +21,7 @@ from chirpline_plugins.sources.recording.voltages import VoltageRecording, centr
 
 class VdifOptions(BandOptions):
     polarisations: int | None = Field(None, ge=1, le=2)
-    """Consecutive threads to an antenna. By default 1, or 2 if each antenna is a station of two."""
+    """How many consecutive threads make one antenna. By default 1, or 2 if each station has two."""
     threads: tuple[Annotated[int, Field(ge=0, lt=vdif.MAX_THREADS)], ...] | None = Field(None, min_length=1)
     """The threads to read, in order of antenna and then polarisation. By default all, ascending."""
 

@@ -41,9 +41,9 @@ class LiveOptions(Options):
     channels: int = Field(1, ge=1, le=1 << 14)
     """Channels across the band."""
     polarisations: int = Field(1, ge=1, le=2)
-    """1 or 2."""
+    """The number of polarisations."""
     start_utc: Utc = Field(default_factory=lambda: utc_text(int(time.time()) * 10**9))
-    """Time zero; earlier packets are late. By default the second in which the deployment is loaded."""
+    """The UTC from which `time_s` counts. Earlier packets are dropped. By default when the run starts."""
     duration_s: float | None = Field(None, gt=0, le=1e9)
     """End the run at this long after `start_utc`."""
     reorder_s: float = Field(0.05, gt=0, le=60)

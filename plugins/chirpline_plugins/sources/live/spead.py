@@ -44,7 +44,7 @@ def check_packet(message: bytes) -> None:
 
 
 class Spead(LiveSource):
-    """Each heap has consecutive samples of one antenna, and counts as one packet once it is whole."""
+    """Live voltages as SPEAD over UDP. Each heap holds consecutive samples of one antenna."""
 
     name = "spead"
 

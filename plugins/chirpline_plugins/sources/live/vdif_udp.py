@@ -36,7 +36,7 @@ class VdifUdpOptions(LiveOptions):
 
 
 class VdifUdp(LiveSource):
-    """Complex samples of 1, 2, 4 or 8 bits, with a thread for each antenna and polarisation."""
+    """Live VDIF over UDP: complex samples of 1, 2, 4 or 8 bits, with a thread for each input."""
 
     name = "vdif-udp"
     Options = VdifUdpOptions

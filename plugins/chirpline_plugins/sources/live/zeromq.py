@@ -39,7 +39,7 @@ class ZmqOptions(LiveOptions):
 
 
 class Zmq(LiveSource):
-    """Each frame is a header and consecutive samples of one antenna."""
+    """Live voltages over ZeroMQ. Each message holds a header and consecutive samples of one antenna."""
 
     name = "zmq"
     Options = ZmqOptions

@@ -20,9 +20,9 @@ class Position(Options):
     """A place in the field."""
 
     offset_deg: float = Field(0.0, ge=0, lt=90)
-    """Angle from the pointing."""
+    """The angle from the phase centre."""
     bearing_deg: float = 0.0
-    """From north through west if the pointing is tracked, else from the zenith towards rising azimuth."""
+    """Its direction: from north through west if tracking, else from the zenith towards rising azimuth."""
 
     @property
     def offset(self) -> tuple[float, float]:
@@ -35,7 +35,7 @@ class Pulse(Position):
     """A dispersed pulse with a Gaussian profile. It may be scattered, and have a Gaussian spectrum."""
 
     time_s: float = Field(ge=-1e6, le=1e10)
-    """When its centre passes the array's origin, at the top of the band."""
+    """When the pulse's centre reaches the array's origin, at the top of the band."""
     dm: float = Field(ge=0, le=1e5)
     """Dispersion measure, in pc/cm^3."""
     width_s: float = Field(ge=1e-9, le=1e3)
@@ -43,7 +43,7 @@ class Pulse(Position):
     snr: float = Field(gt=0, le=1e9)
     """S/N of a filter matched in time and frequency, on a dedispersed tied-array beam of live antennas."""
     scattering_s: float = Field(0.0, ge=0, le=1e3)
-    """The 1/e time of an exponential tail, at every frequency. `time_s` and `width_s` are those before it."""
+    """The 1/e time of a scattering tail. `time_s` and `width_s` describe the pulse before scattering."""
     centre_mhz: float | None = Field(None, gt=0, le=1e6)
     """Where its spectrum peaks. Without this and `fwhm_mhz` the spectrum is flat."""
     fwhm_mhz: float | None = Field(None, ge=1e-6, le=1e6)

@@ -36,13 +36,13 @@ class ScheduleOptions(Options):
     width_s: tuple[Width, Width] | None = None
     """Range of FWHM, uniform in its logarithm. By default the searched widths."""
     offset_deg: tuple[Offset, Offset] | None = None
-    """Range of the angle from the pointing, uniform over the field. By default the searched field."""
+    """Range of the angle from the phase centre, uniform in area. By default the searched field."""
     scattering_s: tuple[Scattering, Scattering] | None = None
     """Range of the scattering tail's 1/e time, uniform. By default there is no tail."""
     fwhm_mhz: tuple[Bandwidth, Bandwidth] | None = None
-    """Range of the spectrum's FWHM, uniform in its logarithm, peaking anywhere in the band. Else flat."""
+    """Range of the spectrum's FWHM, log-uniform, centred anywhere in the band. By default it is flat."""
     seed: int = Field(0, ge=0)
-    """Picks the pulses."""
+    """The seed of the random pulses."""
 
     @model_validator(mode="after")
     def _ranges_rise(self) -> Self:
