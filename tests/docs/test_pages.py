@@ -140,7 +140,7 @@ def block_faults(block):
     elif block.language == "toml":
         tables = tomllib.loads(block.code)
         yield from () if block.is_excused else table_faults(tables)
-    elif block.language in (*SHELLS, "console", "text", ""):
+    elif block.language in (*SHELLS, "console", "text", "") and not block.is_output:
         for line in block.code.replace("\\\n", " ").splitlines():
             yield from command_faults(line)
 
@@ -216,3 +216,30 @@ def test_blocks_run_in_order_as_marked_until_one_fails(tmp_path):
     )
     status, output = run_page(page, tmp_path)
     assert status == 1 and "FIRST" in output and "page.md:16: this block failed" in output
+
+
+TABLE = "method   snr  time_s\ntree    50.0  0.2500\n...\n2 found at RA 70.100 in ... s\n"
+
+
+@pytest.mark.parametrize(
+    ("printed", "unmatched"),
+    [
+        ("method snr time_s\ntree 52.1 0.2503\nother 9.0 1.0\n2 found at RA 70.105 in 3.2 s", None),
+        ("method snr time_s\ntree 40.0 0.2500\n2 found at RA 70.100 in 3 s", "tree    50.0  0.2500"),
+        ("method snr time_s\ntree 50.0 0.2520\n2 found at RA 70.100 in 3 s", "tree    50.0  0.2500"),
+        ("method snr time_s\nextra\ntree 50.0 0.2500\n2 found at RA 70.100 in 3 s", "tree    50.0  0.2500"),
+        ("method snr time_s\ntree 50.0 0.2500\n2 found at RA 70.200 in 3 s", "2 found at RA 70.100 in ... s"),
+        ("method snr time_s\ntree 50.0 0.2500\n3 found at RA 70.100 in 3 s", "2 found at RA 70.100 in ... s"),
+        ("method snr time_s\ntree 50.0 0.2500\n2 found at RA 70.100 in 3 s\nmore", "(the end)"),
+    ],
+)
+def test_output_is_compared_within_each_number_s_tolerance(printed, unmatched):
+    assert pages.first_unmatched(TABLE, printed) == unmatched
+
+
+def test_a_page_fails_if_it_shows_other_output(tmp_path):
+    (page := tmp_path / "page.md").write_text(
+        "```sh\necho 3 found\n```\n<!-- output -->\n```text\n4 found\n```\n"
+    )
+    status, output = run_page(page, tmp_path)
+    assert status == 1 and "differs from the page's at: 4 found" in output
