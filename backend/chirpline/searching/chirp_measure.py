@@ -12,7 +12,7 @@ from chirpline.core.options import SearchOptions
 from chirpline.kernels.tracks import weighted_sum
 from chirpline.searching.chirp_bank import RunningSums, running_total
 from chirpline.searching.history import Window
-from chirpline.searching.locate import NO_POINT_SOURCE, OUTSIDE, SIDELOBE_SHARE, Location, fills_band, locate
+from chirpline.searching.locate import NO_POINT_SOURCE, OUTSIDE, SIDELOBE_SHARE, Location, is_unfocused_pulse, locate
 from chirpline.searching.noise import red_excess, white_excess
 from chirpline.searching.track_fit import ABOVE_DMS, BELOW_DMS, CUT_SHORT, LEAST_COVERAGE, MOSTLY_MASKED
 from chirpline.searching.views import BaselineView
@@ -207,8 +207,12 @@ class ChirpFit:
             axis=0
         )
         pieces = np.array_split(off, min(_OFF_PULSE_PIECES, len(off)))
-        steady = taken + float(np.median([effect[piece].sum() / valid[piece].sum() for piece in pieces]))
-        error = 1.25 * math.sqrt(float((weights**2).sum()) / valid[off].sum())
+        sums, dumps = np.array([(effect[piece].sum(), valid[piece].sum()) for piece in pieces]).T
+        variance = float((weights**2).sum())
+        apart = abs(sums / dumps - np.median(sums / dumps)) * np.sqrt(dumps)
+        is_quiet = apart <= max(3 * variance**0.5, np.median(apart))
+        steady = taken + float(sums[is_quiet].sum() / dumps[is_quiet].sum())
+        error = math.sqrt(variance / dumps[is_quiet].sum())
         belief = max(0.0, 1 - (_STEADY_SIGMAS * error / max(abs(steady), 1e-9)) ** 4)
         return (snr + taken - belief * steady) / math.hypot(1, belief * error)
 
@@ -218,9 +222,8 @@ class ChirpFit:
             return BELOW_DMS
         if not self._location.is_point:
             edges = self._bank.edges(self.chirp[None], self._window.samples)
-            if not fills_band(
-                self._sums.spectra(*edges, np.ones(1, np.float32))[..., 0], self._sums.variances(*edges)[:, 0]
-            ):
+            spectra = self._sums.spectra(*edges, np.ones(1, np.float32))[..., 0]
+            if not is_unfocused_pulse(self._view, spectra, self._sums.variances(*edges)[:, 0]):
                 return NO_POINT_SOURCE
         if self._coverage(self.chirp[None])[0] < LEAST_COVERAGE / 2:
             return MOSTLY_MASKED

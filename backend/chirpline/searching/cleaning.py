@@ -35,10 +35,11 @@ class Cleaning:
         self.sigmas = self.power = np.zeros(window.valid.shape, np.float32)
         self._common: np.ndarray | None = None
         self._noise, self._freedom = np.float32(1), 1.0
+        self._widest = 1
 
     def flag(self, threshold_snr: float, least_dwells: np.ndarray, widest: int) -> None:
         """`least_dwells` is the least time that a searched pulse spends in each channel."""
-        window = self.window
+        window, self._widest = self.window, widest
         if self.is_detected:
             spectra = window.data[0, :, 0]
             if len(spectra) >= _SUBBANDS and _is_restless(
@@ -89,10 +90,17 @@ class Cleaning:
         """Measure what all channels share again, without the dumps of each from its start to its end."""
         if self._common is None:
             return
+        spectra, valid = self.window.data[0, :, 0], self.window.valid
         span = slice(max(int(starts.min()) - 8, 0), max(int(ends.max()) + 8, 1))
-        spectra, valid = self.window.data[0, :, 0, span], self.window.valid[:, span]
         times = np.arange(self.window.samples)[span]
-        is_off = (times + 1 <= starts[:, None]) | (times >= ends[:, None])
+        is_off = valid > 0
+        is_off[:, span] &= (times + 1 <= starts[:, None]) | (times >= ends[:, None])
+        variance = valid.sum(axis=0, where=is_off)
+        if not _is_restless(spectra.sum(axis=0, where=is_off) + variance * self._common, variance, self._widest):
+            spectra += valid * self._common  # it was only the pulses
+            self._common = None
+            return
+        spectra, valid, is_off = spectra[:, span], valid[:, span], is_off[:, span]
         level = _common_level((spectra + valid * self._common[span]) * is_off, valid * is_off)
         spectra += valid * (self._common[span] - level)
         self._common[span] = level
@@ -130,15 +138,19 @@ def weight_baselines(window: Window, view: BaselineView, band_sums: np.ndarray, 
 
     Receivers that share noise make a few baselines restless. A pulse raises all of them alike.
     """
-    view.element_weights, variances = 1.0, window.valid.sum(axis=0)
+    view.element_weights, variances = 1.0, window.valid.sum(axis=0)[None]
+    if window.antenna_used is not None:  # the baselines that are left hold all of a dump's variance
+        first, second = np.triu_indices(window.antenna_used.shape[1], 1)
+        is_used = window.antenna_used.T[first] & window.antenna_used.T[second]
+        variances = is_used * (variances / np.maximum(is_used.mean(axis=0, dtype=np.float32), 1e-9))
     excess = np.ones(len(band_sums))
     for level in range(0, widest.bit_length(), 2):
         sums, expected = _blocks(band_sums, 1 << level), _blocks(variances, 1 << level)
-        if (count := np.count_nonzero(expected)) >= _FEWEST_SUMS / 3:
-            scatter = (sums**2).mean(axis=1).sum(axis=1) / expected.sum()
-            usual = max(float(np.median(scatter[scatter > 0])) if scatter.any() else 1.0, 1e-9)
-            ratios = scatter / usual
-            excess = np.maximum(excess, np.where(ratios > 1 + 4 / count**0.5, ratios, 1))
+        counts = np.count_nonzero(expected, axis=1)
+        scatter = (sums**2).mean(axis=1).sum(axis=1) / np.maximum(expected.sum(axis=1), 1e-9)
+        if (is_known := (counts >= _FEWEST_SUMS / 3) & (scatter > 0)).any():
+            ratios = scatter * is_known / np.median(scatter[is_known])
+            excess = np.maximum(excess, ratios * (ratios > 1 + 4 / np.sqrt(np.maximum(counts, 1))))
     if (excess > 1).any():
         view.element_weights = weights = (1 / excess / np.sqrt(np.mean(1 / excess))).astype(np.float32)
         for data in (window.data, *([window.flagged.data] if window.flagged else [])):

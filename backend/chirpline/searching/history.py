@@ -83,28 +83,18 @@ class _Segment:
 
         No level is known yet, so each channel is judged against its own quieter pieces.
         """
-        elements, times, columns = self.dumps.shape
-        valid, pieces = self.valid[:, :: self._parts], times // _PIECE_DUMPS
-        if pieces < 3:
+        elements, times, _ = self.dumps.shape
+        valid = self.valid[:, :: self._parts]
+        if times < 3 * _PIECE_DUMPS:
             return np.zeros(valid.T.shape, bool)
         is_power = elements * self._parts == 1
         values = self.dumps[0] if is_power else np.einsum("etc,etc->tc", self.dumps, self.dumps)
         values = sum(values[:, part :: self._parts] for part in range(self._parts)) / np.maximum(valid, 1e-9)
         values, is_present = values if is_power else np.cbrt(values), valid > 0
-        is_pair = is_present[1:] & is_present[:-1]
-        sigma = (
-            0.886 * (abs(np.diff(values, axis=0)) * is_pair).sum(axis=0) / np.maximum(is_pair.sum(axis=0), 1)
-        )
-        sums, counts = (
-            each[: pieces * _PIECE_DUMPS].reshape(pieces, _PIECE_DUMPS, -1).sum(axis=1, dtype=np.float32)
-            for each in (values, is_present)
-        )
-        is_filled = counts > _PIECE_DUMPS / 2
-        means = np.sort(np.where(is_filled, sums / np.maximum(counts, 1), np.inf), axis=0)
-        quartile = np.take_along_axis(means, is_filled.sum(axis=0, keepdims=True) // 4, axis=0)[0]
-        is_known = is_filled.any(axis=0) & (sigma > 0)
-        level = np.where(is_known, quartile + 0.6 * sigma / _PIECE_DUMPS**0.5, 0).astype(np.float32)
-        scale = np.divide(1, sigma, np.zeros_like(level), where=is_known)
+        steps = abs(np.diff(values, axis=0, prepend=values[1:2]))
+        sigma = 0.9 * _quantile_of_pieces(steps, is_present & np.roll(is_present, 1, axis=0), 0.5)
+        level = _quantile_of_pieces(values, is_present, 0.25) + 0.6 * sigma / _PIECE_DUMPS**0.5
+        scale = np.divide(1, sigma, np.zeros_like(sigma), where=sigma > 0)
         return flagging.flag(((values - level) * scale * is_present).T, either_sign=is_power)
 
 
@@ -226,6 +216,19 @@ class History:
                 np.divide(1, sigma, np.zeros_like(sigma), where=varies).astype(np.float32),
             )
         return self._levels[index]
+
+
+def _quantile_of_pieces(values: np.ndarray, is_present: np.ndarray, share: float) -> np.ndarray:
+    """For each channel of (time, channel), a quantile of its means over a few dumps; zero if it has none."""
+    pieces = len(values) // _PIECE_DUMPS
+    sums, counts = (
+        each[: pieces * _PIECE_DUMPS].reshape(pieces, _PIECE_DUMPS, -1).sum(axis=1, dtype=np.float32)
+        for each in (values * is_present, is_present)
+    )
+    is_filled = counts > _PIECE_DUMPS / 2
+    means = np.sort(np.where(is_filled, sums / np.maximum(counts, 1), np.inf), axis=0)
+    ranks = (is_filled.sum(axis=0, keepdims=True) * share).astype(int)
+    return np.where(is_filled.any(axis=0), np.take_along_axis(means, ranks, axis=0)[0], np.float32(0))
 
 
 def _as_columns(dumps: np.ndarray) -> np.ndarray:

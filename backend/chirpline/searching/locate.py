@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from chirpline.core.candidate import Cutout
-from chirpline.searching.views import Field, View
+from chirpline.searching.views import BaselineView, Field, View
 
 OUTSIDE = "outside the searched radius"
 SIDELOBE_SHARE = 0.3
@@ -15,6 +15,8 @@ DYNAMIC_RANGE = 100.0
 """While a pulse is in the band, leakage between channels and clipping hide what is this much fainter."""
 NO_POINT_SOURCE = "no point source in the field fits"
 _BAND_PARTS = 8
+_ALIKE_SHARE = 0.6  # of the mean baseline's power, that the median one has if a wave reaches them all
+_MOST_SCATTER = 1.5  # a peak this many thresholds high is a source, however untidy the baselines are
 _PEAKS_CLIMBED = 3
 _NOISE_PEAK_SNR = 5.0
 _CUTOUT_PIXELS = 160
@@ -76,7 +78,8 @@ def locate(view: View, spectra: np.ndarray, threshold_snr: float) -> Location:
     image = view.image(rest, field)
     alone = replace(alone, leak_share=max(1.3 * float(image.max()) / max(first.snr, 1), 1 / DYNAMIC_RANGE))
     if image.max() < max(_NOISE_PEAK_SNR, 2 * first.snr / DYNAMIC_RANGE):
-        return alone
+        scatter = _scatter(view, rest)
+        return replace(alone, is_point=scatter == 1 or first.snr > threshold_snr * min(scatter, _MOST_SCATTER))
     second = _peak(view, rest, field, image)
     offset, other, rest = _fit_pair(view, spectra, first.offset, second.offset)
     if (left := float(view.image(rest, field).max())) < max(0.35 * second.snr, _NOISE_PEAK_SNR):
@@ -87,15 +90,23 @@ def locate(view: View, spectra: np.ndarray, threshold_snr: float) -> Location:
     return replace(alone, is_point=is_point, is_outside=is_outside and is_point)
 
 
-def fills_band(spectra: np.ndarray, variances: np.ndarray) -> bool:
-    """Whether spectra have power in every part of the band that is not masked, whatever their phases.
+def is_unfocused_pulse(view: View, spectra: np.ndarray, variances: np.ndarray) -> bool:
+    """Whether spectra look like a pulse in a miscalibrated array: whatever their phases, they have power in
+    every part of the band that is not masked, and on all baselines alike.
 
     `variances` (channel) is each channel's noise, in the same units as the spectra.
     """
+    if not variances.any():
+        return False
     starts = np.unique(np.linspace(0, len(variances), _BAND_PARTS, endpoint=False).astype(int))
     sums, variances = np.add.reduceat(spectra, starts, axis=1), np.add.reduceat(variances, starts)
     is_seen = variances > 0.2 * variances.max()
-    excess = (sums[:, is_seen] ** 2).mean(axis=(0, 2)) / variances[is_seen] - 1
+    powers = (sums[:, is_seen] ** 2).mean(axis=2) / variances[is_seen]
+    if isinstance(view, BaselineView):
+        unweighted = powers.mean(axis=1) / np.square(view.element_weights)
+        if np.median(unweighted[unweighted > 0]) - 1 < _ALIKE_SHARE * (unweighted[unweighted > 0].mean() - 1):
+            return False
+    excess = powers.mean(axis=0) - 1
     squares = excess / variances[is_seen]  # of the amplitude, which does not depend on how much is masked
     noise = (2 / sums[:, 0].size) ** 0.5
     is_lit = (squares > 0.05 * np.quantile(squares, 0.75)) & (excess > 2 * noise)
@@ -107,6 +118,14 @@ def weights_deaf_to(view: View, offset: np.ndarray, other: np.ndarray) -> np.nda
     weights = view.weights(offset)
     seen = (weights * view.response(other)).sum(axis=(0, 2), keepdims=True)
     return (weights - seen * view.weights(other)) / np.sqrt(np.maximum(1 - seen**2, 0.05))
+
+
+def _scatter(view: View, rest: np.ndarray) -> float:
+    """The noise of baselines in which no source is left: 1, unless it is significantly more."""
+    if not isinstance(view, BaselineView):
+        return 1.0
+    variance = float((rest.sum(axis=1) ** 2).mean())
+    return variance**0.5 if variance > 1 + 2 / len(rest) ** 0.5 else 1.0
 
 
 def _source(view: View, spectra: np.ndarray, offset: np.ndarray) -> np.ndarray:

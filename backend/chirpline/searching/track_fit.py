@@ -63,6 +63,13 @@ class Spectrum:
     def coverage(self, tracks: np.ndarray | Track) -> np.ndarray:
         return self.sums(tracks)[:, 0, 1] / self._variance_if_whole(tracks)
 
+    def is_mostly_unseen(self, track: Track) -> bool:
+        """Whether only a scrap is left of a track, or too short a piece of its sweep to tell a DM."""
+        variances = self.sums(track, len(self.fractions))[0, :, 1]
+        seen = self.fractions[variances >= variances.max() / 2]
+        is_stub = track.sweep * np.ptp(seen) < 2 * track.width and np.ptp(seen) < np.ptp(self.fractions) / 2
+        return bool(is_stub or self.coverage(track)[0] < LEAST_COVERAGE / 2)
+
     def snr(self, tracks: np.ndarray | Track, groups: int = 1) -> np.ndarray:
         """(track) or (track, group). A mostly masked track is marked down, so that none wins on a scrap."""
         sums = self.sums(tracks, groups)
@@ -93,11 +100,21 @@ class Spectrum:
 
     def fit(self, track: Track, band: slice, widest: float) -> tuple[Track, slice]:
         """The top of the peak that a track is on, over time, sweep, width and the part of the band."""
+        track = self.part(band).brightest_within(track)
         for _ in range(3):
             track, tried = self.part(band).zoom(track, widest), band
             if (band := self.best_band(track)) == tried:
                 return track, band
         return self.part(band).zoom(track, widest), band
+
+    def brightest_within(self, track: Track) -> Track:
+        """The track itself, or a narrower one inside it, since a wide boxcar may span two pulses."""
+        trials = [np.array([track])]
+        for parts in (2, 4, 8):
+            shifts = np.linspace(-0.5, 0.5, 2 * parts + 1) * track.width
+            trials.append(moved(track._replace(width=max(track.width / parts, 1)), shifts))
+        tracks = np.concatenate(trials)
+        return Track(*tracks[self.snr(tracks).argmax()].tolist())
 
     def best_crossing(self, track: Track, pivot: float, longest_sweep: float, widest: float) -> Track:
         """The best of all tracks that cross this one at the fraction `pivot`."""
@@ -163,11 +180,14 @@ class Spectrum:
         where the next pulse rises."""
         half, steps, reaches = track.width / 2, np.arange(0, 64), []
         for side in (-1, 1):
-            wing = self.profile(track, side * steps * half, track.width, groups).reshape(len(steps), groups)
+            wing, sharper = (
+                self.profile(track, side * steps * half, width, groups).reshape(len(steps), groups)
+                for width in (track.width, max(half, 1))
+            )
             further = sum(np.roll(wing, -step, axis=0) for step in (0, 2, 4)) / 3**0.5
-            before = np.minimum.accumulate(wing)
             has_faded = (wing < 1) | ((wing < 2.5) & (further < 2.5))
-            stops = (has_faded | (wing > 1.1 * before + 3))[2:]
+            rises_next = np.roll(sharper > 1.1 * np.minimum.accumulate(sharper) + 3.5, -1, axis=0)
+            stops = (has_faded | rises_next)[2:]
             reaches.append(np.where(stops.any(axis=0), stops.argmax(axis=0) + 2, steps[-1]) * half + 0.5)
         return np.column_stack(reaches)
 

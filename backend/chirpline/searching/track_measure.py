@@ -10,7 +10,7 @@ from chirpline.core.options import SearchOptions
 from chirpline.kernels.tracks import weighted_sum
 from chirpline.searching import track_fit
 from chirpline.searching.cleaning import Cleaning
-from chirpline.searching.locate import NO_POINT_SOURCE, OUTSIDE, Location, fills_band, locate, weights_deaf_to
+from chirpline.searching.locate import NO_POINT_SOURCE, OUTSIDE, Location, is_unfocused_pulse, locate, weights_deaf_to
 from chirpline.searching.strip import Strip
 from chirpline.searching.track_fit import Spectrum, Track
 
@@ -80,22 +80,22 @@ class TrackFit:
         reaches = self._spectrum.reaches(self.track, groups)[np.arange(channels) * groups // channels]
         before, after = np.maximum(reaches, self._spectrum.part(self.band).reaches(self.track)).T
         centres = self.track.centre + self.track.sweep * self._fractions
-        cells = (strip.shares(centres - before, centres + after) > 0) | self._own
+        cells = strip.shares(centres - before, centres + after) > 0
         if not is_pulse:
             margin = (self.band.stop - self.band.start) // 4
+            cells |= self._own
             cells[: max(self.band.start - margin, 0)] = cells[self.band.stop + margin :] = False
         taken = strip.spectrum(self._beam * cells * strip.cut(cleaning.traces), strip.valid)
+        if is_pulse:
+            for plane, clean in ((cleaning.flags, False), (cleaning.lost, False), (cleaning.traces, 1)):
+                strip.put(plane, self._own, clean)
+        else:
+            strip.put(cleaning.lost, cells, True)
         if is_pulse and self.location.reported:
             strip.subtract(self._view.response(self.location.offset), self._beam * cells)
-            strip.put(cleaning.power, self._own, 0)
-            strip.put(cleaning.sigmas, self._own, 0)
         else:
             strip.put(cleaning.traces, cells, 0)
             strip.put(cleaning.window.valid, cells, 0)
-        if is_pulse:
-            strip.put(cleaning.lost, self._own, False)
-        else:
-            strip.put(cleaning.lost, cells, True)
         return taken
 
     def _follow_trace(self) -> None:
@@ -118,22 +118,9 @@ class TrackFit:
         for _ in range(3):
             pivot = float(self._fractions[spectrum.brightest_part(self.track)].mean())
             other = coarse.zoom(coarse.best_crossing(self.track, pivot, longest, self._widest), self._widest)
-            is_same = (
-                max(
-                    abs(
-                        np.subtract(
-                            other.edges(self._fractions[self.band]),
-                            self.track.edges(self._fractions[self.band]),
-                        )
-                    ).max(axis=1)
-                )
-                < self.track.width
-            )
-            snr = spectrum.part(self.band).snr(self.track)[0]
-            if (
-                is_same
-                or coarse.snr(other)[0] * (len(self._fractions) / len(coarse.fractions)) ** 0.5 < 0.5 * snr
-            ):
+            lit, snr = self._fractions[self.band], spectrum.part(self.band).snr(self.track)[0]
+            is_same = abs(np.subtract(other.edges(lit), self.track.edges(lit))).max() < self.track.width
+            if is_same or coarse.snr(other)[0] * some.step**0.5 < 0.5 * snr:
                 break
             there = self._trace_around(other)
             other, band = there.fit(other, there.best_band(other), self._widest)
@@ -200,14 +187,12 @@ class TrackFit:
             return "undispersed"
         if not location.is_point:
             shares = strip.shares(*track.edges(self._fractions)) * self._is_used
-            if not fills_band(*strip.spectra(shares, strip.valid)):
+            if not is_unfocused_pulse(self._view, *strip.spectra(shares, strip.valid)):
                 return NO_POINT_SOURCE
-        if (
-            track.sweep
-            < 0.98 * self._search.dm_min * self._dumps_per_dm - self._sweep_error() * location.is_point
-        ):
+        shortest = 0.98 * self._search.dm_min * self._dumps_per_dm
+        if track.sweep < shortest - self._sweep_error() * location.is_point:
             return track_fit.BELOW_DMS
-        if self._spectrum.part(self.band).coverage(track)[0] < track_fit.LEAST_COVERAGE / 2:
+        if self._spectrum.part(self.band).is_mostly_unseen(track):
             return track_fit.MOSTLY_MASKED
         return OUTSIDE if location.is_outside else None
 

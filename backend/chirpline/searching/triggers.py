@@ -14,6 +14,7 @@ from chirpline.searching.track_fit import Spectrum, Track
 from chirpline.searching.track_measure import TrackFit, Trigger
 
 TRIGGER = np.dtype([("snr", float), ("track", float, 3), ("band", np.int64, 2), ("offset", float, 2)])
+_TRACE_VARIANCE = np.float32(0.1)  # of an unflagged cell's noise, about
 _CHECKS_A_FIT = 20  # looking at a trigger again costs about this much less than measuring it
 
 
@@ -48,17 +49,15 @@ class TriggerQueue:
                 continue
             yield (found := fit.candidate())
             self._take_out(fit, found)
-            if fit.location.second is not None and found.rejected in (None, OUTSIDE):
-                # The tree kept only the brighter of the two places.
-                self._triggers[index] = (
-                    found.snr,
-                    fit.track,
-                    (fit.band.start, fit.band.stop),
-                    fit.location.second,
-                )
+            if found.rejected not in (None, OUTSIDE):
+                if self._snr_now(trigger) > 0.9 * trigger.snr:  # or it would be measured for ever
+                    self._least[index] = np.inf
+            elif fit.location.second is None:  # the trigger may have spanned two pulses
+                self._triggers["snr"][index] = self._snr_now(trigger)
+            else:  # the tree kept only the brighter of the two places
+                band = fit.band.start, fit.band.stop
+                self._triggers[index] = found.snr, fit.track, band, fit.location.second
                 self._least[index] = self._least_snr
-            elif self._snr_now(trigger) > 0.9 * trigger.snr:  # or it would be measured for ever
-                self._least[index] = np.inf
 
     def left_out(self) -> np.ndarray:
         """The tracks of the triggers that were not reached."""
@@ -70,11 +69,8 @@ class TriggerQueue:
     def _snr_now(self, trigger: Trigger) -> float:
         strip = Strip(self._cleaning, self._fractions, trigger.track, trigger.track.width / 2 + 1)
         beam = strip.beam(self._view.weights(trigger.offset)) * strip.cut(self._cleaning.traces)
-        spectrum = strip.spectrum(
-            beam,
-            strip.valid * (strip.cut(self._cleaning.flags) == 0)
-            + 0.1 * strip.valid * (strip.cut(self._cleaning.flags) > 0),
-        )
+        variance = strip.valid * np.where(strip.cut(self._cleaning.flags), _TRACE_VARIANCE, np.float32(1))
+        spectrum = strip.spectrum(beam, variance)
         return float(spectrum.part(trigger.band).snr(trigger.track)[0])
 
     def _is_at(self, offset: np.ndarray) -> np.ndarray:
