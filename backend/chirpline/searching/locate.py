@@ -76,17 +76,21 @@ def locate(view: View, spectra: np.ndarray, threshold_snr: float) -> Location:
 
     rest = spectra - _source(view, spectra, first.offset)
     image = view.image(rest, field)
-    alone = replace(alone, leak_share=max(1.3 * float(image.max()) / max(first.snr, 1), 1 / DYNAMIC_RANGE))
+    scatter = min(_scatter(view, rest), _MOST_SCATTER)
+    alone = replace(
+        alone,
+        is_point=scatter == 1 or first.snr > threshold_snr * scatter,
+        leak_share=max(1.3 * float(image.max()) / max(first.snr, 1), 1 / DYNAMIC_RANGE),
+    )
     if image.max() < max(_NOISE_PEAK_SNR, 2 * first.snr / DYNAMIC_RANGE):
-        scatter = _scatter(view, rest)
-        return replace(alone, is_point=scatter == 1 or first.snr > threshold_snr * min(scatter, _MOST_SCATTER))
+        return alone
     second = _peak(view, rest, field, image)
     offset, other, rest = _fit_pair(view, spectra, first.offset, second.offset)
     if (left := float(view.image(rest, field).max())) < max(0.35 * second.snr, _NOISE_PEAK_SNR):
         if second.snr > threshold_snr and np.hypot(*other) <= edge:
-            return replace(alone, offset=offset, second=other, leak_share=1.3 * left / first.snr)
+            return replace(alone, offset=offset, is_point=True, second=other, leak_share=1.3 * left / first.snr)
         return replace(alone, offset=offset)
-    is_point = second.snr < 0.5 * first.snr
+    is_point = alone.is_point and second.snr < 0.5 * first.snr
     return replace(alone, is_point=is_point, is_outside=is_outside and is_point)
 
 
@@ -125,7 +129,7 @@ def _scatter(view: View, rest: np.ndarray) -> float:
     if not isinstance(view, BaselineView):
         return 1.0
     variance = float((rest.sum(axis=1) ** 2).mean())
-    return variance**0.5 if variance > 1 + 2 / len(rest) ** 0.5 else 1.0
+    return variance**0.5 if variance > 1 + 3 / len(rest) ** 0.5 else 1.0
 
 
 def _source(view: View, spectra: np.ndarray, offset: np.ndarray) -> np.ndarray:
