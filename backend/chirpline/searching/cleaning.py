@@ -30,7 +30,7 @@ class Cleaning:
         """Whether the data is one beam's power, and so is itself what the flagger looks at."""
         self.flags = np.zeros(window.valid.shape, bool)
         self.lost = self.flags.copy()
-        """What stays unsearched: the flags, less those that pulses got back, and the peaks that were rejected."""
+        """What stays unsearched: the flags that no pulse got back, and the peaks that were rejected."""
         self.traces = np.ones(window.valid.shape, np.float32)
         self.sigmas = self.power = np.zeros(window.valid.shape, np.float32)
         self._common: np.ndarray | None = None
@@ -96,7 +96,9 @@ class Cleaning:
         is_off = valid > 0
         is_off[:, span] &= (times + 1 <= starts[:, None]) | (times >= ends[:, None])
         variance = valid.sum(axis=0, where=is_off)
-        if not _is_restless(spectra.sum(axis=0, where=is_off) + variance * self._common, variance, self._widest):
+        if not _is_restless(
+            spectra.sum(axis=0, where=is_off) + variance * self._common, variance, self._widest
+        ):
             spectra += valid * self._common  # it was only the pulses
             self._common = None
             return

@@ -88,7 +88,9 @@ def locate(view: View, spectra: np.ndarray, threshold_snr: float) -> Location:
     offset, other, rest = _fit_pair(view, spectra, first.offset, second.offset)
     if (left := float(view.image(rest, field).max())) < max(0.35 * second.snr, _NOISE_PEAK_SNR):
         if second.snr > threshold_snr and np.hypot(*other) <= edge:
-            return replace(alone, offset=offset, is_point=True, second=other, leak_share=1.3 * left / first.snr)
+            return replace(
+                alone, offset=offset, is_point=True, second=other, leak_share=1.3 * left / first.snr
+            )
         return replace(alone, offset=offset)
     is_point = alone.is_point and second.snr < 0.5 * first.snr
     return replace(alone, is_point=is_point, is_outside=is_outside and is_point)

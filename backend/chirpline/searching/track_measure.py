@@ -1,4 +1,4 @@
-"""Measures one of the tree's triggers, on data in which its own track is neither flagged nor in a baseline."""
+"""Measures one trigger of the tree, on data in which its own track is neither flagged nor in a baseline."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,14 @@ from chirpline.core.options import SearchOptions
 from chirpline.kernels.tracks import weighted_sum
 from chirpline.searching import track_fit
 from chirpline.searching.cleaning import Cleaning
-from chirpline.searching.locate import NO_POINT_SOURCE, OUTSIDE, Location, is_unfocused_pulse, locate, weights_deaf_to
+from chirpline.searching.locate import (
+    NO_POINT_SOURCE,
+    OUTSIDE,
+    Location,
+    is_unfocused_pulse,
+    locate,
+    weights_deaf_to,
+)
 from chirpline.searching.strip import Strip
 from chirpline.searching.track_fit import Spectrum, Track
 

@@ -33,9 +33,8 @@ class Align(Conditioner):
         self._waiting: deque[Block] = deque()
         self.granule = cells.samples
         self.history_s = self._reach / stream.sample_rate_hz
-        if (
-            delay_s := cells.largest_shift() / stream.sample_rate_hz
-        ) > _LONGEST_DELAY_S + 2 / stream.sample_rate_hz:
+        delay_s = cells.largest_shift() / stream.sample_rate_hz
+        if delay_s > _LONGEST_DELAY_S + 2 / stream.sample_rate_hz:
             raise InputError(
                 f"An antenna's delay reaches {delay_s:.3g} s, and the limit is {_LONGEST_DELAY_S} s. "
                 "Check that positions are in metres and calibration delays in seconds."

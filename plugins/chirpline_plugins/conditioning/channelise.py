@@ -7,11 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 import chirpline
-from chirpline import Block, Conditioner, InputError, VoltageStream
+from chirpline import Block, Conditioner, VoltageStream
 from chirpline.kernels.channelise import cell_power, channelise
 from chirpline.resolution import blur_s, power_of_two_below
+from chirpline_plugins.conditioning import masks
 from chirpline_plugins.conditioning.cells import Cells
 from chirpline_plugins.conditioning.levels import CellLevels
+from chirpline_plugins.conditioning.phasing import Phasing
 
 NOISE_COUNTS = 12.0  # rms of each real part: rounding adds 0.06%, and a pulse has ten sigma of headroom
 _BIN_SPECTRA = 8, 4096
@@ -19,12 +21,12 @@ _LEAKING_POWER = 3.0  # a channel this much above the noise calls for the polyph
 
 
 class Channelise(Conditioner):
-    """Voltages with the extras of `align` and `survey` in; voltages of equal noise power out.
+    """Voltages with the extras of `Align` and `Bandpass` in; voltages of equal noise power out.
 
     The mask covers what varies in time. The extra `pair_weight` (cell, channel) covers what varies in
-    frequency: the share of the pairs of unmasked antennas that have the channel. The extra `power_gain` (cell,
-    channel) is the geometric mean of the inputs' squared weights. The extra `power_ratio` (bin, channel) is
-    the array's total power over the most that its noise is taken to be, for the flagger.
+    frequency: the share of the pairs of unmasked antennas that have the channel. The extra `power_gain`
+    (cell, channel) is the geometric mean of the inputs' squared weights. The extra `power_ratio`
+    (bin, channel) is the array's total power over the most that its noise is taken to be, for the flagger.
     """
 
     name = "channelise"
@@ -34,15 +36,9 @@ class Channelise(Conditioner):
         self._cells = cells = Cells(stream, self.context)
         band = replace(stream.band, channels=stream.band.channels * cells.split)
         self._output = replace(stream.decimated(cells.split), band=band)
-        self._baseband_hz = band.frequencies_hz - np.repeat(stream.band.frequencies_hz, cells.split)
-        self._phasors: tuple[int, np.ndarray] | None = None
+        self._phasing = Phasing(cells, self._output)
         bin_spectra = np.clip(blur_s(self.context.search) * self._output.sample_rate_hz, *_BIN_SPECTRA)
         self._bin_spectra = min(cells.spectra, power_of_two_below(bin_spectra))
-        if not self._response().any():
-            raise InputError(
-                "Every input is flagged or lacks gains in this band. Check telescope.flag, and that "
-                "telescope.calibration was solved for this band."
-            )
         self._sample_operations = 3 + math.log2(cells.split) / 2
         self.granule = cells.samples
         self.predicted_bytes_per_s = math.prod(stream.shape(1)) * stream.sample_rate_hz
@@ -53,8 +49,8 @@ class Channelise(Conditioner):
     def process(self, block: Block) -> Iterator[Block]:
         cells, split = self._cells, self._cells.split
         data = self.context.empty(self._output.shape(block.samples // split), np.int8)
-        settings, shares = block.extras["setting"], self._spectrum_shares(block)
-        amplitudes = block.extras["amplitude"] * (self._phasors_at(block.first_sample) != 0)
+        settings, shares = block.extras["setting"], masks.spectrum_shares(block, cells)
+        amplitudes = block.extras["amplitude"] * (self._phasing.phasors(block.first_sample) != 0)
         used = amplitudes > 0
         alive, inputs = used.any(axis=(2, 3)), used.sum(axis=3, dtype=np.float32)
         valid = shares * np.repeat(alive[settings].T, cells.spectra, axis=1)[..., None, None]
@@ -62,12 +58,13 @@ class Channelise(Conditioner):
         for cell, setting in enumerate(settings.tolist()):
             start, span = cell * cells.samples, np.s_[:, cell * cells.spectra : (cell + 1) * cells.spectra]
             if (key := (setting, cells.epoch(block.first_sample + start))) != made_for:
-                weights, made_for = amplitudes[setting] * self._phasors_at(block.first_sample + start), key
+                phasors = self._phasing.phasors(block.first_sample + start)
+                weights, made_for = NOISE_COUNTS * math.sqrt(2) * amplitudes[setting] * phasors, key
             ratio, gain = self._fill_cell(block, start, weights, inputs[setting], data[span], valid[span])
             ratios.append(ratio / np.float32(1 + 2.5 * block.extras["error"][setting]))
             gains.append(np.exp(np.log(gain[alive[setting]]).sum() / max(alive[setting].sum(), 1)))
         extras = {
-            "pair_weight": _pair_weights(used, alive)[settings],
+            "pair_weight": masks.pair_weights(used, alive)[settings],
             "power_gain": _power_gains(amplitudes, used)[settings] / np.array(gains, np.float32)[:, None],
             "power_ratio": np.concatenate(ratios),
         }
@@ -118,61 +115,6 @@ class Channelise(Conditioner):
             channelise(block.data, split, weights, second, starts[:, 1], margins, taps)
             out.view(np.int16)[..., 1, :] = second.view(np.int16)[..., 1, :]
         self.operations += (self._sample_operations + taps - 1) * out.size / 2
-
-    def _phasors_at(self, sample: int) -> np.ndarray:
-        """Undoes the geometric phase, the signal path and the whole-sample shift, and sets the scale."""
-        cells, frequencies_hz = self._cells, self._output.band.frequencies_hz
-        if self._phasors is None or self._phasors[0] != cells.epoch(sample):
-            shifts_s = cells.shifts(sample)[:, None] / cells.stream.sample_rate_hz
-            turns = (
-                np.outer(cells.leads_s(sample), frequencies_hz)[..., None]
-                - shifts_s * self._baseband_hz[:, None]
-            )
-            response = np.exp(2j * np.pi * turns) * self._response()
-            phasors = NOISE_COUNTS * math.sqrt(2) * response.conj() / np.maximum(abs(response), 1e-30)
-            self._phasors = cells.epoch(sample), phasors.astype(np.complex64)
-        return self._phasors[1]
-
-    def _response(self) -> np.ndarray:
-        stream = self._output
-        return stream.array.calibration.response(stream.band.frequencies_hz)[..., : stream.polarisations]
-
-    def _spectrum_shares(self, block: Block) -> np.ndarray:
-        """Each spectrum's valid share, broadcastable to (antenna, time, channel, polarisation)."""
-        valid, split = self._delayed_mask(block), self._cells.split
-        if valid.shape[1] > 1:
-            valid = valid.reshape(len(valid), -1, split, *valid.shape[2:]).mean(axis=2, dtype=np.float32)
-        return (np.repeat(valid, split, axis=2) if valid.shape[2] > 1 else valid).astype(np.float32)
-
-    def _delayed_mask(self, block: Block) -> np.ndarray:
-        cells, own, beside = self._cells, block.valid[..., 0], block.extras["margins_valid"][..., 0]
-        if own.all() and beside.all():
-            return np.ones((1, 1, 1, 1), bool)
-        antennas, _, reach = beside.shape[:3]
-        inner = np.broadcast_shapes(
-            own.shape[2:], beside.shape[3:], cells.shifts(block.first_sample).shape[1:]
-        )
-        padded = np.empty((antennas, block.samples + 2 * reach, *inner), bool)
-        padded[:, :reach], padded[:, reach:-reach], padded[:, -reach:] = beside[:, 0], own, beside[:, 1]
-        valid = np.empty((antennas, block.samples, *inner), bool)
-        for start in range(0, block.samples, cells.samples):
-            firsts = (
-                start
-                + reach
-                - np.broadcast_to(cells.shifts(block.first_sample + start), (antennas, inner[1]))
-            )
-            for (antenna, polarisation), first in np.ndenumerate(firsts):
-                piece = padded[antenna, first : first + cells.samples, :, polarisation]
-                valid[antenna, start : start + cells.samples, :, polarisation] = piece
-        return valid
-
-
-def _pair_weights(used: np.ndarray, alive: np.ndarray) -> np.ndarray:
-    """(setting, channel) from the inputs that are used (setting, antenna, channel, polarisation)."""
-    inputs, antennas = used.sum(axis=1), alive.sum(axis=1, keepdims=True)
-    return ((inputs * (inputs - 1)).mean(axis=-1) / np.maximum(antennas * (antennas - 1), 1)).astype(
-        np.float32
-    )
 
 
 def _power_gains(amplitudes: np.ndarray, used: np.ndarray) -> np.ndarray:

@@ -28,9 +28,8 @@ class CellLevels:
         gains = np.ones(len(self._noise), np.float32)
         spectra, noise = self._spectra.sum(axis=1), self._noise.sum(axis=1)
         overall = self._by_time.sum(axis=1) / np.maximum(spectra * noise, 1)
-        for antenna in np.flatnonzero(
-            (abs(overall - 1) > _LEAST_STEP) & (overall > 0) & (spectra > 0)
-        ).tolist():
+        is_off = (abs(overall - 1) > _LEAST_STEP) & (overall > 0) & (spectra > 0)
+        for antenna in np.flatnonzero(is_off).tolist():
             by_channel = _median_ratio(self._by_input[antenna], self._noise[antenna] * spectra[antenna])
             by_time = _median_ratio(self._by_time[antenna], self._spectra[antenna] * noise[antenna])
             if abs((gain := sorted((by_channel, by_time, 1.0))[1]) - 1) > _LEAST_STEP:

@@ -36,7 +36,7 @@ class _Setting(NamedTuple):
     ripple: float
 
 
-class Survey(Conditioner):
+class Bandpass(Conditioner):
     """Passes voltages on unchanged, with four extras.
 
     `amplitude` (setting, antenna, channel, polarisation) brings noise to unit power, or is zero to mask it.
@@ -45,7 +45,7 @@ class Survey(Conditioner):
     its neighbours, as a factor.
     """
 
-    name = "survey"
+    name = "survey"  # as released, in telemetry and in deployments
 
     def describe(self, stream: VoltageStream) -> VoltageStream:
         self._stream = stream
@@ -174,15 +174,14 @@ class Survey(Conditioner):
 @cache
 def _expected_at_rank(spectra: int) -> np.ndarray:
     """For each number of snapshots of unit noise, the mean of the one that `_quiet_level` picks."""
-    shares = [
-        ((count - 1) // 3 + 0.625) / (count + 0.25) for count in range(1, _SNAPSHOTS + 1)
-    ]  # Blom's rule
+    counts = np.arange(1, _SNAPSHOTS + 1)
+    shares = ((counts - 1) // 3 + 0.625) / (counts + 0.25)  # Blom's rule
     sigmas = np.array([0, *map(NormalDist().inv_cdf, shares)], np.float32)
     return (1 - 1 / (18 * spectra) + sigmas / math.sqrt(9 * spectra)) ** 3
 
 
 def _amplitudes(level: np.ndarray, excise: bool) -> tuple[np.ndarray, float]:
-    """Each input's bandpass is smooth, but for a ripple that all share and that is therefore well measured."""
+    """Each input's bandpass is smooth, but for a ripple that all share and that is so well measured."""
     antennas, channels, polarisations = level.shape
     width = min(_SMOOTHED_CHANNELS, channels)
     groups = channels // width
@@ -200,4 +199,4 @@ def _amplitudes(level: np.ndarray, excise: bool) -> tuple[np.ndarray, float]:
 
 @chirpline.hookimpl
 def chirpline_plugins() -> list[type]:
-    return [Survey]
+    return [Bandpass]
