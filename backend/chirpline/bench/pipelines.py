@@ -101,4 +101,4 @@ def _kernels_s(deployment: Path, method: str) -> float:
         chirpline.find_pulses(chirpline.load_deployment(deployment, methods=[method]))
     functions = pstats.Stats(profile).stats  # type: ignore[attr-defined]
     folder = Path(kernels.__file__).parent
-    return sum(times[2] for (file, _, _), times in functions.items() if Path(file).parent == folder)
+    return sum(times[2] for (file, _, _), times in functions.items() if Path(file).is_relative_to(folder))

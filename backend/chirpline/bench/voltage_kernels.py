@@ -8,10 +8,11 @@ import scipy.fft
 from scipy.linalg.blas import cherk
 
 from chirpline.bench.timing import Result, best_seconds
-from chirpline.kernels import _simd as simd
+from chirpline.kernels import simd
 from chirpline.kernels.beamform import TILE_BEAMS, beam_power, prepare
-from chirpline.kernels.channelise import channelise, subband_power
+from chirpline.kernels.channelise import cell_power, channelise
 from chirpline.kernels.correlate import cross_products
+from chirpline.kernels.simd.jit import kernel
 
 _MACS = "G complex MAC/s"
 _SAMPLES = "M samples/s"
@@ -29,7 +30,7 @@ def measure() -> Iterator[Result]:
         yield correlator_rate(antennas, channels=256, samples_per_dump=32, groups=256, target=3)
     for split in 256, 4096:
         yield _channelise(split)
-    yield _subband_power()
+    yield _cell_power()
     yield _beams(antennas=36, beams=256, samples_per_dump=64, target=0.7)
     yield _beams(antennas=12, beams=1024, samples_per_dump=16)
 
@@ -49,7 +50,7 @@ def _peaks() -> Iterator[Result]:
     yield Result("peak of one core, float32", lanes / 4 / float_s, _MACS)
 
 
-@simd.kernel
+@kernel
 def _integer_peak(memory: Any) -> None:
     words = simd.pointer(memory, np.int32)
     w = a = b = c = d = simd.load(words, 0, _WIDE)
@@ -62,7 +63,7 @@ def _integer_peak(memory: Any) -> None:
     simd.store(words, 0, a ^ b ^ c ^ d)
 
 
-@simd.kernel
+@kernel
 def _float_peak(memory: Any) -> None:
     words = simd.pointer(memory, np.float32)
     w = a = b = c = d = simd.load(words, 0, _WIDE)
@@ -108,12 +109,12 @@ def _channelise(split: int, antennas: int = 16) -> Result:
     return Result(f"channelise, {split} channels", ours, _SAMPLES, "bare scipy.fft", peer)
 
 
-def _subband_power(antennas: int = 16, channels: int = 256) -> Result:
+def _cell_power(antennas: int = 16, channels: int = 256) -> Result:
     voltages = _voltages(antennas, _BLOCK_SAMPLES // channels, channels)
     copy = np.empty_like(voltages)
-    seconds = best_seconds(lambda: subband_power(voltages, 16, 4), lambda: np.copyto(copy, voltages))
+    seconds = best_seconds(lambda: cell_power(voltages, 16), lambda: np.copyto(copy, voltages))
     ours, peer = (voltages.size / 2e6 / s for s in seconds)
-    return Result("subband power", ours, _SAMPLES, "memory copy", peer)
+    return Result("power for flagging", ours, _SAMPLES, "memory copy", peer)
 
 
 def _beams(antennas: int, beams: int, samples_per_dump: int, target: float | None = None) -> Result:

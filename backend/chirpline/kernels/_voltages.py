@@ -1,19 +1,6 @@
 """Checks and views of the arrays that the voltage kernels reach through bare pointers."""
 
-import math
-
 import numpy as np
-from numpy.typing import DTypeLike
-
-CACHE_LINE_BYTES = 64
-
-
-def aligned(shape: int | tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
-    """An uninitialised array that starts on a cache line, so that no vector straddles two."""
-    size = (math.prod(shape) if isinstance(shape, tuple) else shape) * np.dtype(dtype).itemsize
-    raw = np.empty(size + CACHE_LINE_BYTES, np.uint8)
-    start = -raw.ctypes.data % CACHE_LINE_BYTES
-    return raw[start : start + size].view(dtype).reshape(shape)
 
 
 def flat_voltages(voltages: np.ndarray) -> tuple[np.ndarray, int]:

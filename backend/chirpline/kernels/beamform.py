@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from chirpline.kernels import _simd as simd
-from chirpline.kernels._simd import LANES, inlined, kernel
-from chirpline.kernels._voltages import aligned, check_dumps, check_output, flat_voltages
+from chirpline.kernels import simd
+from chirpline.kernels._voltages import check_dumps, check_output, flat_voltages
+from chirpline.kernels.simd import LANES, aligned
+from chirpline.kernels.simd.jit import inlined, kernel
 
 __all__ = ["Weights", "beam_power", "prepare"]
 

@@ -14,18 +14,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from chirpline.kernels import _channel_fft as fft
-from chirpline.kernels import _simd as simd
-from chirpline.kernels._channel_fft import POINT
-from chirpline.kernels._simd import LANES, inlined, kernel
-from chirpline.kernels._voltages import aligned, check_output, flat_voltages
+from chirpline.kernels import simd
+from chirpline.kernels._voltages import check_output, flat_voltages
+from chirpline.kernels.simd import LANES, aligned, fft
+from chirpline.kernels.simd.jit import inlined, kernel
 
 __all__ = ["cell_power", "channel_power", "channelise", "subband_power"]
 
 SAMPLES = 2 * LANES  # complex samples in a vector
 LIMIT = 127
-READ_AHEAD_BYTES = 4096
-ROUNDER = 1.5 * 2**23  # added to a float32, it leaves the nearest integer in the low bits
+POINT = 2 * LANES  # floats in a point of the FFT
+
+_FFT = fft.Fft(LANES, [fft.Pass(4), fft.Pass(2, turns=1 / 4), fft.Pass(2, turns=3 / 4)])
+_run_fft = _FFT.transform
 
 
 class _Batch(NamedTuple):
@@ -61,6 +62,14 @@ def _batch(voltages: np.ndarray, split: int, spectra: int, taps: int = 1) -> _Ba
 
 
 @lru_cache(maxsize=8)
+def _plan(split: int) -> fft.Plan:
+    if split < 1 or split & (split - 1):
+        raise ValueError(f"an FFT needs a power of two points, not {split}")
+    fours, twos = divmod(split.bit_length() - 1, 2)
+    return _FFT.plan((2,) * twos + (4,) * fours, shift=0.5 / split - 0.5)
+
+
+@lru_cache(maxsize=8)
 def _window(taps: int, split: int) -> np.ndarray:
     """A tapered sinc, a little wider than a channel so that less signal is lost between two."""
     times = (np.arange(taps * split) + 0.5) / split - taps / 2
@@ -91,7 +100,7 @@ def channel_power(voltages: np.ndarray, split: int) -> np.ndarray:
     """Mean |X|^2 over the whole spectra given, as float32 (antenna, channels * split, polarisation)."""
     batch = _batch(voltages, int(split), voltages.shape[1] // int(split))
     power = np.zeros((len(voltages), batch.channels * split, batch.polarisations))
-    _add_power(_input(voltages, batch.spectra * split), fft.plan(int(split)), batch, power)
+    _add_power(_input(voltages, batch.spectra * split), _plan(int(split)), batch, power)
     return (power / (split * max(batch.spectra, 1))).astype(np.float32)
 
 
@@ -128,7 +137,7 @@ def channelise(
         _weight(given, scaled, aligned((2, 2 * batch.row), np.float32), out[0], out.strides[0])
     else:
         turned = aligned(batch.padded.size, np.int16)
-        _channelise(given, fft.plan(int(split)), batch, scaled, turned, out[0], out.strides[0])
+        _channelise(given, _plan(int(split)), batch, scaled, turned, out[0], out.strides[0])
 
 
 def cell_power(voltages: np.ndarray, samples_per_bin: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -154,16 +163,11 @@ def subband_power(voltages: np.ndarray, samples_per_bin: int, subbands: int) -> 
 
     Channels and samples past the last whole subband and bin are left out.
     """
-    flat, antenna_stride = flat_voltages(voltages)
     antennas, samples, channels, polarisations, _ = voltages.shape
-    out = np.empty((antennas, samples // samples_per_bin, subbands), np.float32)
-    rows, row, run = samples_per_bin, 2 * channels * polarisations, 2 * (channels // subbands) * polarisations
-    if run == row:
-        rows, row, run = 1, rows * row, rows * row
-    _sum_squares(
-        flat, 2 * antenna_stride, int(rows), int(row), int(run), aligned((subbands, LANES), np.int64), out
-    )
-    return out
+    bins, width = samples // samples_per_bin, channels // subbands
+    parts = voltages[:, : bins * samples_per_bin, : subbands * width]
+    parts = parts.reshape(antennas, bins, samples_per_bin, subbands, width * polarisations * 2)
+    return np.einsum("abtsi,abtsi->abs", parts, parts, dtype=np.int64).astype(np.float32)
 
 
 @kernel
@@ -177,7 +181,7 @@ def _add_power(given: Any, plan: Any, batch: Any, power: Any) -> None:
                 channel, polarisation = divmod(series, batch.polarisations)
                 _transform(series, plan, batch)
                 for k in range(batch.split):
-                    real, imaginary = fft.get(work, plan.places[k])
+                    real, imaginary = fft.get(work, plan.places[k], LANES)
                     squares = real * real + imaginary * imaginary
                     power[antenna, channel * batch.split + k, polarisation] += simd.total(squares)
                     simd.prefetch(source, at + (batch.row + series * batch.split + k) * LANES)
@@ -201,7 +205,7 @@ def _channelise(
                 _transform(series, plan, batch)
                 for k in range(batch.split):
                     sample = (channel * batch.split + k) * batch.polarisations + polarisation
-                    x = fft.times(fft.get(work, places[k]), factors[antenna * batch.row + sample])
+                    x = fft.times(fft.get(work, places[k], LANES), factors[antenna * batch.row + sample])
                     _quantise(x, turned, sample)
                     ahead = at + (series * batch.split + k) * LANES
                     simd.prefetch(source, origin + ahead + LANES * batch.row)
@@ -296,13 +300,11 @@ def _transform(series: int, plan: Any, batch: Any) -> None:
         if taps > 1:
             real, imaginary = real * window[n], imaginary * window[n]
             for tap in range(1, taps):
-                other, factor = (
-                    _sample(samples, tap * batch.samples.shape[1] // 2, sample),
-                    window[tap * batch.split + n],
-                )
+                other = _sample(samples, tap * batch.samples.shape[1] // 2, sample)
+                factor = window[tap * batch.split + n]
                 real, imaginary = real + other[0] * factor, imaginary + other[1] * factor
-        fft.put(work, n * POINT, (real, imaginary))
-    fft.transform(work, plan)
+        fft.put(work, n * POINT, LANES, real, imaginary)
+    _run_fft(work, plan, work)
 
 
 @inlined
@@ -323,8 +325,9 @@ def _quantise(x: Any, turned: Any, sample: int) -> None:
 
 @inlined
 def _to_byte(x: Any) -> Any:
-    clipped = simd.clip(x, simd.fill(np.float32(-LIMIT), LANES), simd.fill(np.float32(LIMIT), LANES))
-    return simd.reinterpret(clipped + ROUNDER, np.int32) & 0xFF
+    low, high = simd.fill(np.float32(-LIMIT), LANES), simd.fill(np.float32(LIMIT), LANES)
+    clipped = simd.minimum(high, simd.maximum(low, x))
+    return simd.reinterpret(clipped + simd.ROUNDER, np.int32) & 0xFF
 
 
 @kernel
@@ -341,48 +344,11 @@ def _cell_squares(
                 sums, left = simd.fill(np.int32(0), LANES), 2 * (row - column)
                 for i in range(rows):
                     at = antenna * antenna_stride + 2 * ((time * rows + i) * row + column)
-                    parts = (
-                        simd.load(source, at, SAMPLES)
-                        if left >= SAMPLES
-                        else simd.load_first(source, at, SAMPLES, left)
-                    )
-                    wide = simd.convert(parts, np.int16)
+                    wide = simd.convert(simd.load_first(source, at, SAMPLES, left), np.int16)
                     sums = simd.dot_pairs(sums, wide, wide)
-                power, cell, own = (
-                    simd.convert(sums, np.float32),
-                    time * pitch + column,
-                    antenna * pitch + column,
-                )
+                power = simd.convert(sums, np.float32)
+                cell, own = time * pitch + column, antenna * pitch + column
                 simd.store(cells, cell, simd.load(cells, cell, LANES) + power)
                 simd.store(inputs, own, simd.load(inputs, own, LANES) + power)
                 total = total + power
             by_time[antenna, time] = simd.total(total)
-
-
-@kernel
-def _sum_squares(
-    voltages: Any, antenna_stride: int, rows: int, row: int, run: int, buffer: Any, out: Any
-) -> None:
-    """A bin is `rows` of `row` bytes, and a subband is a `run` of bytes in each. Memory is read in order."""
-    source, running = simd.pointer(voltages, np.int8), simd.pointer(buffer, np.int64)
-    zero = simd.fill(np.int64(0), LANES)
-    for antenna in range(out.shape[0]):
-        for time in range(out.shape[1]):
-            for i in range(rows):
-                at = antenna * antenna_stride + (time * rows + i) * row
-                for subband in range(out.shape[2]):
-                    sums, end = simd.load(running, subband * LANES, LANES) if i else zero, at + run
-                    while end - at >= SAMPLES:
-                        simd.prefetch(source, at + READ_AHEAD_BYTES)
-                        sums, at = sums + _squares(simd.load(source, at, SAMPLES)), at + SAMPLES
-                    if at < end:
-                        sums, at = sums + _squares(simd.load_first(source, at, SAMPLES, end - at)), end
-                    simd.store(running, subband * LANES, sums)
-            for subband in range(out.shape[2]):
-                out[antenna, time, subband] = simd.total(simd.load(running, subband * LANES, LANES))
-
-
-@inlined
-def _squares(parts: Any) -> Any:
-    wide = simd.convert(parts, np.int16)
-    return simd.convert(simd.dot_pairs(simd.fill(np.int32(0), LANES), wide, wide), np.int64)

@@ -15,9 +15,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from chirpline.kernels import _simd as simd
-from chirpline.kernels._simd import LANES, inlined, kernel
-from chirpline.kernels._voltages import aligned, check_dumps, check_output, flat_voltages
+from chirpline.kernels import simd
+from chirpline.kernels._voltages import check_dumps, check_output, flat_voltages
+from chirpline.kernels.simd import LANES, aligned
+from chirpline.kernels.simd.jit import inlined, kernel
 
 __all__ = ["cross_products"]
 
@@ -122,11 +123,7 @@ def _pack_runs(
     row, vector = divmod(step, layout.steps // layout.rows)
     at, done = start + row * layout.row, vector * SAMPLES
     for i in range(steps):
-        if layout.run - done >= SAMPLES:
-            x = simd.load(source, at + done, SAMPLES)
-        else:
-            x = simd.load_first(source, at + done, SAMPLES, layout.run - done)
-        simd.store(packed, to + i * SAMPLES, x)
+        simd.store(packed, to + i * SAMPLES, simd.load_first(source, at + done, SAMPLES, layout.run - done))
         done += SAMPLES
         if done >= layout.run:
             at, done = at + layout.row, 0

@@ -7,21 +7,72 @@ touches are skipped; and columns are transformed two at a time, only where there
 
 import math
 from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from chirpline.kernels import _facet_steps, _fft
-from chirpline.kernels._facet_steps import PIXEL, STROKE, TAPS, Scratch, Strided, Tables
-from chirpline.kernels._fft import POINT_BYTES
-from chirpline.kernels._voltages import aligned
+from chirpline.kernels import simd
+from chirpline.kernels.simd import aligned, fft
+from chirpline.kernels.simd.jit import kernel, subroutine
 
 __all__ = ["FACET_SIZES", "FacetImager"]
 
 # The rest of the grid's field is where aliases fall.
 _USED_SHARE = 0.7
-_GRID_OF_FACET = {2 * int(_USED_SHARE * size / 2) + 1: size for size in _fft.SIZES}
+_RADICES = (2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16)  # of the second pass; the first is of 8
+_GRID_OF_FACET = {2 * int(_USED_SHARE * 4 * radix) + 1: 8 * radix for radix in _RADICES}
 FACET_SIZES = tuple(_GRID_OF_FACET)
 _OFFSETS = 4096
+TIMES = simd.CACHE_LINE_BYTES // 4  # imaged at once
+POINT = 2 * TIMES  # floats in a point of the FFT
+TAPS = 4
+
+_FFT = fft.Fft(TIMES, [fft.Pass(8, turns=0), *(fft.Pass(radix, scatters=True) for radix in _RADICES)])
+_run_fft = _FFT.transform
+
+# One baseline's share of one grid row. `sign` is -1 where the row was folded over, which conjugates it.
+STROKE = np.dtype(
+    [
+        ("next", np.int32),
+        ("baseline", np.int32),
+        ("sign", np.float32),
+        ("places", np.int32, TAPS),
+        ("weights", np.float32, TAPS),
+    ]
+)
+# One pixel: where it is in its pair of columns' transform, and in the output.
+PIXEL = np.dtype([("out", np.int64), ("place", np.int32), ("correction", np.float32)])
+
+
+class _Tables(NamedTuple):
+    """What depends on the facet's size alone."""
+
+    size: int  # of the grid
+    weights: np.ndarray  # (offsets within a cell, TAPS)
+    correction: np.ndarray  # (pixels across,)
+    row_plan: fft.Plan  # from the scratch's `line` to its `columns`
+    column_plan: fft.Plan  # from `line` to `result`
+
+
+class _Scratch(NamedTuple):
+    line: np.ndarray  # the points of one row or pair of columns
+    result: np.ndarray
+    columns: np.ndarray  # (column, row, POINT)
+    rotated: np.ndarray  # a point for each baseline
+    phases: np.ndarray
+    strokes: np.ndarray
+    first_stroke: np.ndarray  # of each grid row, or -1
+    pixels: np.ndarray
+    pair_stops: np.ndarray  # where each pair of columns ends in `pixels`
+
+
+class _Strided(NamedTuple):
+    """An array's address and strides in bytes. `item` is a baseline or a pixel."""
+
+    address: int
+    item: int
+    channel: int
+    imaginary: int
 
 
 def _gridding_kernel(across: int, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -49,26 +100,23 @@ def _gridding_kernel(across: int, size: int) -> tuple[np.ndarray, np.ndarray]:
     return np.ascontiguousarray(weights.T, np.float32), correction.astype(np.float32)
 
 
-def _column_bytes(size: int) -> int:
-    return (size // 2 + 1) * POINT_BYTES
-
-
 @cache
-def _tables(across: int) -> Tables:
+def _tables(across: int) -> _Tables:
     size = _GRID_OF_FACET[across]
     # Results outside the facet all go to one spare column, after the last pair.
     columns = (np.arange(size) + across // 2) % size
     columns[columns >= across] = across + 1
-    places = columns * _column_bytes(size), np.arange(size) * POINT_BYTES
-    return Tables(*_gridding_kernel(across, size), _fft.twiddles(size), *places)
+    places = columns * (size // 2 + 1), np.arange(size)
+    plans = (_FFT.plan((8, size // 8), places=points * POINT) for points in places)
+    return _Tables(size, *_gridding_kernel(across, size), *plans)
 
 
-def _strided(array: np.ndarray, name: str, axes: int) -> Strided:
+def _strided(array: np.ndarray, name: str, axes: int) -> _Strided:
     if array.dtype != np.float32 or array.ndim != axes:
         raise ValueError(f"{name} must be float32 with {axes} axes, not {array.dtype} {array.shape}")
     if array.size and array.shape[-1] > 1 and array.strides[-1] != 4:
         raise ValueError(f"time must be contiguous in {name}")
-    return Strided(array.ctypes.data, *array.strides[:3])
+    return _Strided(array.ctypes.data, *array.strides[:3])
 
 
 class FacetImager:
@@ -112,23 +160,21 @@ class FacetImager:
         spans = np.array([starts, stops], np.int64)
         self._check(visibilities, scales, geometry, pixels, spans, out)
         baselines = len(visibilities)
-        sizes = [self._size * POINT_BYTES] * 2 + [(self.pixels_across + 2) * _column_bytes(self._size)]
-        memory = aligned(sum(sizes) + baselines * POINT_BYTES, np.uint8)
-        memory[:] = 0  # the last column's partner is read, but never written
-        line, result, columns, rotated = (memory.ctypes.data + sum(sizes[:i]) for i in range(4))
-        scratch = Scratch(
-            line,
-            result,
-            columns,
-            rotated,
-            phases=np.empty((baselines, 2), np.float32),
+        columns = aligned((self.pixels_across + 2, self._size // 2 + 1, POINT), np.float32)
+        columns[self.pixels_across] = 0  # the last column's partner is read, but never written
+        scratch = _Scratch(
+            line=aligned(self._size * POINT, np.float32),
+            result=aligned(self._size * POINT, np.float32),
+            columns=columns,
+            rotated=aligned(baselines * POINT, np.float32),
+            phases=np.empty(baselines, np.complex64),
             strokes=np.empty(TAPS * baselines, STROKE),
             first_stroke=np.empty(self._size // 2 + 1, np.int32),
             pixels=np.empty(len(pixels), PIXEL),
             pair_stops=np.zeros(self.pixels_across // 2 + 1, np.int64),
         )
         tables = _tables(self.pixels_across)
-        rows = _facet_steps.image(source, scales, geometry, pixels, spans, target, tables, scratch)
+        rows = _image(source, scales, geometry, pixels, spans, target, tables, scratch)
         images = int(np.maximum(spans[1] - spans[0], 0).sum())
         pairs = np.count_nonzero(np.diff(scratch.pair_stops, prepend=0))
         return self._count(images * baselines, rows + images * pairs, images * len(pixels))
@@ -169,3 +215,162 @@ class FacetImager:
         used = spans[:, spans[0] < spans[1]]
         if used.min(initial=0) < 0 or used.max(initial=0) > min(times, out.shape[2]):
             raise ValueError("starts and stops must lie within the times of visibilities and out")
+
+
+@subroutine
+def _sort_pixels(pixels: np.ndarray, out_stride: int, tables: _Tables, scratch: _Scratch) -> None:
+    half, stops = tables.correction.size // 2, scratch.pair_stops
+    for p in range(len(pixels)):
+        stops[(pixels[p, 0] + half) // 2] += 1
+    total = 0
+    for pair in range(stops.size):
+        stops[pair], total = total, total + stops[pair]
+    for p in range(len(pixels)):
+        column, y = pixels[p, 0] + half, pixels[p, 1]
+        pixel = scratch.pixels[stops[column // 2]]
+        stops[column // 2] += 1
+        pixel.out = p * out_stride
+        pixel.place = tables.column_plan.places[y] + column % 2 * TIMES
+        # The half belongs to Re z = (z + conj z) / 2.
+        pixel.correction = 0.5 * tables.correction[column] * tables.correction[y + half]
+
+
+@subroutine
+def _locate(turns: float, size: int, offsets: int) -> tuple[int, int]:
+    """The first cell that a baseline touches, and its row of weights."""
+    position = (turns - np.floor(turns)) * size
+    cell = int(position)
+    return cell - TAPS // 2 + 1, int((position - cell) * offsets)
+
+
+@subroutine
+def _plan_channel(scale: float, geometry: np.ndarray, tables: _Tables, scratch: _Scratch) -> int:
+    """List the strokes on each row of the half grid; return how many rows have any."""
+    size, offsets = tables.size, len(tables.weights)
+    for row in range(scratch.first_stroke.size):
+        scratch.first_stroke[row] = -1
+    rows = 0
+    for baseline in range(geometry.shape[1]):
+        column, across = _locate(scale * geometry[0, baseline], size, offsets)
+        first_row, down = _locate(scale * geometry[1, baseline], size, offsets)
+        angle = -2 * np.pi * (scale * geometry[2, baseline] % 1)
+        scratch.phases[baseline] = complex(np.cos(angle), np.sin(angle))
+        for tap in range(TAPS):
+            row, sign = (first_row + tap) % size, 1
+            if 2 * row > size:
+                row, sign = size - row, -1
+            stroke = scratch.strokes[TAPS * baseline + tap]
+            stroke.next, stroke.baseline, stroke.sign = scratch.first_stroke[row], baseline, sign
+            rows += stroke.next < 0
+            scratch.first_stroke[row] = TAPS * baseline + tap
+            for i in range(TAPS):
+                stroke.places[i] = sign * (column + i) % size * POINT
+                stroke.weights[i] = tables.weights[down, tap] * tables.weights[across, i]
+    return rows
+
+
+@subroutine
+def _rotate(address: int, visibilities: _Strided, times: int, scratch: _Scratch) -> None:
+    """Phase some times of every baseline to the facet's centre."""
+    rotated = simd.pointer(scratch.rotated, np.float32)
+    for baseline in range(len(scratch.phases)):
+        at = address + baseline * visibilities.item
+        real, imaginary = simd.pointer(at, np.float32), simd.pointer(at + visibilities.imaginary, np.float32)
+        x = simd.load_first(real, 0, TIMES, times), simd.load_first(imaginary, 0, TIMES, times)
+        simd.prefetch(real, 2 * TIMES)
+        simd.prefetch(imaginary, 2 * TIMES)
+        fft.put(rotated, baseline * POINT, TIMES, *fft.times(x, scratch.phases[baseline]))
+
+
+@subroutine
+def _transform(line: Any, plan: fft.Plan, out: Any) -> None:
+    """One copy of the butterflies serves rows and columns."""
+    _run_fft(line, plan, out)
+
+
+@subroutine
+def _transform_rows(tables: _Tables, scratch: _Scratch) -> None:
+    """Grid each occupied row in the first-level cache, and transform it into `columns`."""
+    line, rotated = simd.pointer(scratch.line, np.float32), simd.pointer(scratch.rotated, np.float32)
+    zero = simd.fill(np.float32(0), TIMES)
+    for row in range(scratch.first_stroke.size):
+        index = scratch.first_stroke[row]
+        if index < 0:
+            continue
+        for cell in range(tables.size):
+            fft.put(line, cell * POINT, TIMES, zero, zero)
+        while index >= 0:
+            stroke = scratch.strokes[index]
+            real, imaginary = fft.get(rotated, stroke.baseline * POINT, TIMES)
+            imaginary = imaginary * stroke.sign
+            for tap in range(TAPS):
+                at, weight = stroke.places[tap], stroke.weights[tap]
+                sums = fft.get(line, at, TIMES)
+                fft.put(line, at, TIMES, sums[0] + real * weight, sums[1] + imaginary * weight)
+            index = stroke.next
+        _transform(line, tables.row_plan, simd.pointer(scratch.columns[0, row], np.float32))
+
+
+@subroutine
+def _transform_pair(pair: int, tables: _Tables, scratch: _Scratch) -> None:
+    """Two columns a and b, made Hermitian, as one transform of a + jb: its two parts are their pixels."""
+    line, columns = simd.pointer(scratch.line, np.float32), simd.pointer(scratch.columns, np.float32)
+    rows, zero = scratch.first_stroke.size, simd.fill(np.float32(0), TIMES)
+    for row in range(rows):
+        a_real = a_imaginary = b_real = b_imaginary = zero
+        if scratch.first_stroke[row] >= 0:
+            a_real, a_imaginary = fft.get(columns, (2 * pair * rows + row) * POINT, TIMES)
+            b_real, b_imaginary = fft.get(columns, ((2 * pair + 1) * rows + row) * POINT, TIMES)
+        at, mirror = row * POINT, (tables.size - row) * POINT
+        if row == 0 or at == mirror:
+            fft.put(line, at, TIMES, a_real + a_real, b_real + b_real)
+        else:
+            fft.put(line, at, TIMES, a_real - b_imaginary, b_real + a_imaginary)
+            fft.put(line, mirror, TIMES, a_real + b_imaginary, b_real - a_imaginary)
+    _transform(line, tables.column_plan, simd.pointer(scratch.result, np.float32))
+
+
+@subroutine
+def _write_pixels(address: int, ahead: int, times: int, tables: _Tables, scratch: _Scratch) -> None:
+    """The pixels are more streams than a CPU follows, so each fetches its next line, `ahead` bytes on."""
+    result, done = simd.pointer(scratch.result, np.float32), 0
+    for pair in range(scratch.pair_stops.size):
+        if scratch.pair_stops[pair] > done:
+            _transform_pair(pair, tables, scratch)
+        for pixel in scratch.pixels[done : scratch.pair_stops[pair]]:
+            values = simd.load(result, pixel.place, TIMES) * pixel.correction
+            simd.store_first(simd.pointer(address + pixel.out, np.float32), 0, values, times)
+            simd.prefetch(simd.pointer(address + pixel.out, np.int8), ahead)
+        done = scratch.pair_stops[pair]
+
+
+@kernel(_nrt=False)
+def _image(
+    visibilities: _Strided,
+    scales: np.ndarray,
+    geometry: np.ndarray,
+    pixels: np.ndarray,
+    spans: np.ndarray,
+    out: _Strided,
+    tables: _Tables,
+    scratch: _Scratch,
+) -> int:
+    """Image every channel over its span of time; return the row transforms done, over all images."""
+    _sort_pixels(pixels, out.item, tables, scratch)
+    row_transforms = 0
+    for channel in range(scales.size):
+        start, stop = spans[0, channel], spans[1, channel]
+        if start >= stop:
+            continue
+        row_transforms += (stop - start) * _plan_channel(scales[channel], geometry, tables, scratch)
+        source = visibilities.address + channel * visibilities.channel
+        to = out.address + channel * out.channel
+        t = start
+        while t < stop:
+            times = min(TIMES - (to // 4 + t) % TIMES, stop - t)  # so that later stores are aligned
+            _rotate(source + 4 * t, visibilities, times, scratch)
+            _transform_rows(tables, scratch)
+            ahead = 4 * (times + TIMES - 1) if t + times < stop else out.channel + 4 * (start - t)
+            _write_pixels(to + 4 * t, ahead, times, tables, scratch)
+            t += times
+    return row_transforms

@@ -4,10 +4,10 @@ the sum of one entry per baseline. The last axis of a table runs over images, an
 from typing import Any
 
 import numpy as np
-from numba import njit
 
-from chirpline.kernels import _simd as simd
-from chirpline.kernels._voltages import aligned
+from chirpline.kernels import simd
+from chirpline.kernels.simd import aligned
+from chirpline.kernels.simd.jit import inlined, kernel
 
 PATCH_PIXELS = 1024
 _IMAGES = 4 * simd.LANES  # summed at once
@@ -40,7 +40,7 @@ def delay_table(
     return table.reshape(-1, images)
 
 
-@simd.kernel
+@kernel
 def _short_tables(spectra: Any, steering: Any, halves: Any, memory: Any) -> None:
     """These products are too small for BLAS. Opposite delays share their sums of cosines and of sines."""
     source, table = simd.pointer(spectra, np.float32), simd.pointer(memory, np.float32)
@@ -56,27 +56,16 @@ def _short_tables(spectra: Any, steering: Any, halves: Any, memory: Any) -> None
                 row = (len(steering) // 2 + delay) * numbers
                 for number in range(0, numbers, 2):
                     at = (baseline * numbers + number) * images + image
-                    cosines = cosines + _load(source, at, lanes) * factors[row + number]
-                    sines = sines + _load(source, at + images, lanes) * factors[row + number + 1]
-                _store(table, (centre + delay) * images + image, cosines + sines, lanes)
-                _store(table, (centre - 1 - delay) * images + image, cosines - sines, lanes)
+                    real = simd.load_first(source, at, _IMAGES, lanes)
+                    imaginary = simd.load_first(source, at + images, _IMAGES, lanes)
+                    cosines = cosines + real * factors[row + number]
+                    sines = sines + imaginary * factors[row + number + 1]
+                simd.store_first(table, (centre + delay) * images + image, cosines + sines, lanes)
+                simd.store_first(table, (centre - 1 - delay) * images + image, cosines - sines, lanes)
         centre += half
 
 
-@simd.inlined
-def _load(source: Any, at: int, lanes: int) -> Any:
-    return simd.load(source, at, _IMAGES) if lanes >= _IMAGES else simd.load_first(source, at, _IMAGES, lanes)
-
-
-@simd.inlined
-def _store(target: Any, at: int, values: Any, lanes: int) -> None:
-    if lanes >= _IMAGES:
-        simd.store(target, at, values)
-    else:
-        simd.store_first(target, at, values, lanes)
-
-
-@njit(cache=True, fastmath=True, nogil=True)
+@kernel(fastmath=True)
 def one_image(table: np.ndarray, baselines: np.ndarray, zeros: np.ndarray, pixels: np.ndarray) -> np.ndarray:
     """`baselines` (baseline, 3) are in table entries, `zeros` is where each has zero delay, between two
     entries, and `pixels` are (3, pixel)."""
@@ -106,7 +95,7 @@ def brightest_pixels(
     return best, where
 
 
-@njit(cache=True, fastmath={"contract"}, nogil=True)
+@kernel(fastmath={"contract"})
 def _brightest(
     table: Any, baselines: Any, zeros: Any, pixels: Any, buffer: Any, places: Any, best: Any, where: Any
 ) -> None:
@@ -128,7 +117,7 @@ def _brightest(
                     best[image + lane], where[image + lane] = buffer[pixel, lane], first + pixel
 
 
-@simd.inlined
+@inlined
 def _find_entries(
     baselines: Any, zeros: Any, pixels: Any, first: int, count: int, spare: int, out: Any
 ) -> None:
@@ -141,7 +130,7 @@ def _find_entries(
             row[pixel] = np.int32(zero + u * east[pixel] + v * north[pixel] + w * depth[pixel])
 
 
-@simd.inlined
+@inlined
 def _add_entries(
     table: Any, image: int, images: int, entries: Any, count: int, is_first: bool, sums: Any
 ) -> None:
@@ -153,11 +142,11 @@ def _add_entries(
         simd.store(sums, pixel * _IMAGES, total)
 
 
-@simd.inlined
+@inlined
 def _put_highest_last(sums: Any, count: int) -> None:
     """Each value carries its pixel's number in its lowest bits, so that a maximum finds both."""
-    highest, ceiling = simd.fill(np.float32(-np.inf), _IMAGES), simd.fill(np.float32(np.inf), _IMAGES)
+    highest = simd.fill(np.float32(-np.inf), _IMAGES)
     for pixel in range(count):
         bits = simd.reinterpret(simd.load(sums, pixel * _IMAGES, _IMAGES), np.int32)
-        highest = simd.clip(simd.reinterpret(bits & -PATCH_PIXELS | pixel, np.float32), highest, ceiling)
+        highest = simd.maximum(highest, simd.reinterpret(bits & -PATCH_PIXELS | pixel, np.float32))
     simd.store(sums, PATCH_PIXELS * _IMAGES, highest)

@@ -6,15 +6,15 @@ A column is a channel, or the real or imaginary part of one; `valid` is (time, c
 from typing import Any
 
 import numpy as np
-from numba import njit
 
-from chirpline.kernels import _simd as simd
-from chirpline.kernels._simd import LANES, kernel
+from chirpline.kernels import simd
+from chirpline.kernels.simd import LANES
+from chirpline.kernels.simd.jit import kernel
 
 _LEAST_WEIGHT = 1e-6
 
 
-@njit(cache=True, fastmath=True, nogil=True)
+@kernel(fastmath=True)
 def store(dumps: np.ndarray, out: np.ndarray, start: int) -> None:
     """Copy (time, element, column) into `out`, from the time `start` on."""
     times, elements, columns = dumps.shape
@@ -25,7 +25,7 @@ def store(dumps: np.ndarray, out: np.ndarray, start: int) -> None:
                 target[column] = source[column]
 
 
-@njit(cache=True, fastmath=True, nogil=True)
+@kernel(fastmath=True)
 def mean_and_scatter(dumps: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean of an unmasked dump (element, column), and the summed squares about it (column).
 
@@ -50,7 +50,7 @@ def mean_and_scatter(dumps: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, 
     return mean, scatter
 
 
-@njit(cache=True, fastmath=True, nogil=True)
+@kernel(fastmath=True)
 def power_and_band_sums(data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of (element, channel, part, time): summed squares (channel, time), and sums (element, part, time)."""
     elements, channels, parts, times = data.shape
@@ -65,7 +65,7 @@ def power_and_band_sums(data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return power, sums
 
 
-@njit(cache=True, fastmath=True, nogil=True)
+@kernel(fastmath=True)
 def scale_cells(data: np.ndarray, channels: np.ndarray, times: np.ndarray, factors: np.ndarray) -> None:
     """Multiply some cells of (element, channel, part, time), each by its own factor."""
     for element in range(len(data)):
@@ -74,7 +74,7 @@ def scale_cells(data: np.ndarray, channels: np.ndarray, times: np.ndarray, facto
                 data[element, channels[cell], part, times[cell]] *= factors[cell]
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def median_of_present(values: np.ndarray, present: np.ndarray) -> np.ndarray:
     """The median along the first axis of (n, element, column), over the `present` (n, column); else zero."""
     count, elements, columns = values.shape
@@ -117,10 +117,8 @@ def normalise_and_turn(
         # The last tile either way overlaps the one before, so that every tile is whole.
         for left in range(0, tiled, LANES):
             column = min(left, columns - LANES)
-            level, gain = (
-                simd.load(means, element * columns + column, LANES),
-                simd.load(scales, column, LANES),
-            )
+            level = simd.load(means, element * columns + column, LANES)
+            gain = simd.load(scales, column, LANES)
             for top in range(first, stop, LANES):
                 time = min(top, stop - LANES)
                 to = (element * columns + column) * pitch + start + time - first

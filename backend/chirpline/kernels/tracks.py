@@ -1,12 +1,12 @@
 """Boxcars that follow a dispersed track through a dynamic spectrum, at any fraction of a sample."""
 
 import numpy as np
-from numba import njit
 
-from chirpline.kernels import _simd as simd
+from chirpline.kernels import simd
+from chirpline.kernels.simd.jit import kernel
 
 
-@njit(cache=True, fastmath=True, nogil=True)
+@kernel(fastmath=True)
 def track_sums(
     running: np.ndarray, origins: np.ndarray, fractions: np.ndarray, tracks: np.ndarray, out: np.ndarray
 ) -> None:
@@ -35,7 +35,7 @@ def track_sums(
                 head, tail = head * head, tail * tail
 
 
-@njit(cache=True, fastmath=True, nogil=True)
+@kernel(fastmath=True)
 def collapse(data: np.ndarray, origins: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Sums (element, channel, part, time) over time, with `weights` (channel, time from its origin)."""
     elements, channels, parts, samples = data.shape
@@ -51,7 +51,7 @@ def collapse(data: np.ndarray, origins: np.ndarray, weights: np.ndarray) -> np.n
     return out
 
 
-@njit(cache=True, fastmath=True, nogil=True)
+@kernel(fastmath=True)
 def weighted_sum(data: np.ndarray, weights: np.ndarray, origins: np.ndarray, length: int) -> np.ndarray:
     """(channel, `length` times from its origin) from data (element, channel, part, time) and weights
     (element, channel, part)."""
@@ -71,7 +71,7 @@ def weighted_sum(data: np.ndarray, weights: np.ndarray, origins: np.ndarray, len
     return out
 
 
-@njit(cache=True, fastmath=True, nogil=True)
+@kernel(fastmath=True)
 def subtract_source(data: np.ndarray, response: np.ndarray, origins: np.ndarray, beam: np.ndarray) -> None:
     """From data (element, channel, part, time), take `response` (element, channel, part) times `beam`
     (channel, time from its origin)."""
@@ -86,7 +86,7 @@ def subtract_source(data: np.ndarray, response: np.ndarray, origins: np.ndarray,
                     )
 
 
-@njit(cache=True, fastmath=True, nogil=True)
+@kernel(fastmath=True)
 def step_sums(
     running: np.ndarray, subbands: np.ndarray, starts: np.ndarray, ends: np.ndarray, scale: np.ndarray
 ) -> np.ndarray:
@@ -116,7 +116,7 @@ def step_sums(
     return out
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def running_totals(rows: np.ndarray, out: np.ndarray) -> None:
     """out[row, t] is the sum of the row's first t values. Two rows at a time hide the adder's latency."""
     for row in range(0, len(rows), 2):

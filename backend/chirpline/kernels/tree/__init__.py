@@ -10,11 +10,9 @@ from functools import cached_property
 
 import numpy as np
 
-from chirpline.kernels import _tree_steps
-from chirpline.kernels._lanes import VECTOR_BYTES
-from chirpline.kernels._tree_plan import ADD, PADDING, Program, Rows
-from chirpline.kernels._tree_steps import INT16_MAX, Findings, Layout
-from chirpline.kernels._voltages import aligned
+from chirpline.kernels.simd import CACHE_LINE_BYTES, aligned
+from chirpline.kernels.tree.plan import ADD, PADDING, Program, Rows
+from chirpline.kernels.tree.steps import INT16_MAX, Findings, Layout, dither, run_search, run_transform
 
 __all__ = ["Peaks", "Tree"]
 
@@ -122,7 +120,7 @@ class Tree:
         self._rows = Rows(shares.clip(0, 1), np.arange(first_delay, last_delay + 1), depths)
         self.bands, self.sweeps, self.lags = self._rows.bands, self._rows.sweeps, self._rows.lags
         self._program = Program(self._rows)
-        self._dither = _tree_steps.dither(shares.size)
+        self._dither = dither(shares.size)
         self.trials = len(self.sweeps)
         self.first_shift = self._rows.first[self._rows.leaves]
         self.last_shift = self._rows.last[self._rows.leaves]
@@ -150,7 +148,7 @@ class Tree:
         tile = _tile_length(samples, self.trials, 1)
         scratch = aligned(self._scratch_bytes(tile), np.uint8)
         layout = self._layout(x[None], scratch, tile, tile)
-        _tree_steps.transform(self._program.steps, layout, out)
+        run_transform(self._program.steps, layout, out)
         return out
 
     def search(
@@ -174,7 +172,7 @@ class Tree:
         sums = aligned(_pitch(length), np.float32)
         layout = self._layout(x, scratch, length, peaks._tile)
         steps, found = self._program.steps, peaks._findings
-        _tree_steps.search(steps, layout, first_pixel, len(x), found, sums, self._dither, self._gain(sigma))
+        run_search(steps, layout, first_pixel, len(x), found, sums, self._dither, self._gain(sigma))
         tiles = len(found.floors)
         per_time = self.additions + self.trials * overlap.bit_length()
         return float(
@@ -192,18 +190,9 @@ class Tree:
         reads = self._reads
         row_bytes = 4 * (length + float(np.mean(self.last_shift - self.first_shift)))
         lead = min(len(reads), math.ceil(_LEAD_BYTES / row_bytes))
-        pace = math.ceil(_HASTE * len(reads) * row_bytes / VECTOR_BYTES / max(self.additions, 1))
-        return Layout(
-            x.ctypes.data,
-            x.strides[0],
-            x.strides[1],
-            scratch.ctypes.data,
-            _pitch(length),
-            tile,
-            reads,
-            lead,
-            pace,
-        )
+        pace = math.ceil(_HASTE * len(reads) * row_bytes / CACHE_LINE_BYTES / max(self.additions, 1))
+        memory = x.ctypes.data, x.strides[0], x.strides[1], scratch.ctypes.data
+        return Layout(*memory, _pitch(length), tile, reads, lead, pace)
 
     def _scratch_bytes(self, length: int) -> int:
         return 4 * (self._program.slots * _pitch(length) + self._program.extra_samples)
