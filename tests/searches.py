@@ -22,8 +22,8 @@ def pulse(**changes):
 class Search:
     """`found` and `rejected` hold each method's candidates in order of time."""
 
-    def __init__(self, methods=METHODS, **changes):
-        self.deployment = chirpline.load_deployment(scene(**changes), methods=methods)
+    def __init__(self, methods=METHODS, options=None, **changes):
+        self.deployment = chirpline.load_deployment(scene(methods=options or {}, **changes), methods=methods)
         self.truth = truth(self.deployment)
         self.run = InlineRun(Graph(self.deployment))
         self.found, self.rejected, self.links = defaultdict(list), defaultdict(list), defaultdict(list)

@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
-from docs.studies import antennas, costs, delays, example, link, overlap, widths
+from docs.studies import antennas, costs, delays, example, images, link, overlap, triggers, widths
 from docs.studies.page import ROOT, Outcome, publish
 from threadpoolctl import threadpool_limits
 
 STUDIES: dict[str, Callable[[], Outcome]] = {
     module.__name__.removeprefix("docs.studies."): module.study
-    for module in (example, costs, antennas, widths, delays, overlap, link)
+    for module in (link, antennas, widths, delays, overlap, triggers, images, example, costs)
 }
 
 

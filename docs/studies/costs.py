@@ -10,15 +10,19 @@ import chirpline
 from chirpline.paper import costs
 from chirpline.planning.figure import three_panels
 from chirpline.planning.prediction import FIGURES
-from chirpline.planning.scaling import ANTENNA_COUNTS, against_antennas
+from chirpline.planning.scaling import ANTENNA_COUNTS, Curves, against_antennas
 
+_IMAGES = "chimageator with images"
 _TITLES = ("Before, operations/s", "Link, bytes/s", "After, operations/s")
 
 
 def study() -> Outcome:
-    curves = against_antennas(chirpline.load_deployment(ROOT / "deployments" / "paper.toml"), METHODS)
+    paper = chirpline.load_deployment(ROOT / "deployments" / "paper.toml")
+    curves = against_antennas(paper, METHODS)
+    imaging = paper.changed({"methods": {"chimageator": {"link": "images"}}})
+    curves[_IMAGES] = Curves(predicted=against_antennas(imaging, ["chimageator"])["chimageator"].predicted)
     example = (
-        (f"`{method}`", kind, *(points[36][figure] for figure in FIGURES))
+        (method, kind, *(points[36][figure] for figure in FIGURES))
         for method, curve in curves.items()
         for kind, points in (("paper", curve.paper), ("Chirpline", curve.predicted))
         if 36 in points
@@ -29,7 +33,7 @@ def study() -> Outcome:
         return min(costs.FORMULAS, key=lambda method: getattr(costs.FORMULAS[method](survey), figure))
 
     def as_built(figure: str, antennas: int) -> str:
-        values = {m: curves[m].predicted[antennas][figure] for m in costs.FORMULAS}
+        values = {m: curves[m].predicted[antennas][figure] for m in (*costs.FORMULAS, _IMAGES)}
         return " = ".join(m for m, value in values.items() if value <= 1.01 * min(values.values()))
 
     cheapest = (
@@ -38,7 +42,7 @@ def study() -> Outcome:
     )
     tables = (
         table(("At 36 antennas", "Source", *_TITLES), example),
-        table(("Lowest of the four, by antennas", "By the paper's formulas", "In Chirpline"), cheapest),
+        table(("Lowest, by antennas", "By the paper's formulas", "In Chirpline"), cheapest),
     )
     return Outcome("\n\n".join(tables), three_panels(curves))
 

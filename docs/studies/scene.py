@@ -36,6 +36,8 @@ _TABLES = {
         "min_width_s": WIDTH_S,
         "max_width_s": 0.008,
     },
+    # With products, its candidates would be measured on the Chirpolator's data, by the same fit.
+    "methods": {"chimageator": {"link": "images"}},
 }
 
 

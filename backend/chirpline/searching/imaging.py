@@ -23,16 +23,19 @@ class Facet(NamedTuple):
 class FieldImager:
     """Cuts a field into square facets of at most `most_pixels`, each with its own tangent plane.
 
-    They are small enough that the w term costs the share `loss` of the S/N at their corners.
+    They are small enough that the w term costs the share `loss` of the S/N at their corners. Of such sizes the
+    cheapest is taken, counting `overhead` operations more for each facet.
     """
 
-    def __init__(self, stream: Stream, field: Field, loss: float, most_pixels: int = 1 << 20) -> None:
+    def __init__(
+        self, stream: Stream, field: Field, loss: float, most_pixels: int = 1 << 20, overhead: float = 0.0
+    ) -> None:
         assert stream.array is not None
         self.field, self._baselines = field, len(stream.array.baselines_m)
         self._reach = field.radius / field.size + 0.5
         widest = min(self._widest_flat_facet(stream, loss), math.isqrt(most_pixels))
         sizes = [size for size in FACET_SIZES if size <= widest] or [max(widest - 1, 0) | 1]
-        self.pixels_across = min(sizes, key=self._operations)
+        self.pixels_across = min(sizes, key=lambda across: self._operations(across, overhead))
         self.operations = self._operations(self.pixels_across)
         """Predicted for one image of the whole field."""
         self._imager = FacetImager(self.pixels_across)
@@ -65,14 +68,14 @@ class FieldImager:
         """Centres the fewest facets that span the field on it."""
         return math.ceil((2 * int(self._reach) + 1) / across) * across // 2
 
-    def _operations(self, across: int) -> float:
+    def _operations(self, across: int, overhead: float = 0.0) -> float:
         corners, pixels = np.arange(-self._shift(across), self._reach, across), self.field.about_count
         nearest = np.maximum(np.maximum(corners, -(corners + across - 1)), 0)
         if len(nearest) > 2000:
             facets = pixels // across**2
         else:
             facets = int((np.hypot(nearest[:, None], nearest) <= self._reach).sum())
-        return facets * FacetImager(across).operations(self._baselines, max(1, pixels // facets))
+        return facets * (overhead + FacetImager(across).operations(self._baselines, max(1, pixels // facets)))
 
     def _widest_flat_facet(self, stream: Stream, loss: float) -> int:
         assert stream.pointing is not None

@@ -45,8 +45,8 @@ class Integrator(Stage):
         dump_s = getattr(self.options, "dump_s", None) or self.longest_dump_s(stream)
         self.granule = resolution.dump_samples(stream, dump_s)
         self.input = stream
-        self.output = self.describe_output(stream.decimated(self.granule))
-        self.summary = {"dump_s": 1 / self.output.sample_rate_hz, "channels": self.output.band.channels}
+        self.output = output = self.describe_output(stream.decimated(self.granule))
+        self.summary = {"dump_s": 1 / output.sample_rate_hz, "channels": output.band.channels, **self.summary}
         return self.output
 
     def process(self, block: Block) -> Iterator[Block]:

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numba import njit
 
+PATH_SPACING = 0.8
+"""Of the transform's points, in the field's pixels. Taking the nearest then costs a third of the loss."""
 _TILT_STEP = 1 / 64  # rounded, so that a tracked field's paths need planning again only now and then
 
 
