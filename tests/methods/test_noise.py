@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from chirpline.searching import RunningSums
-from chirpline.searching.track_fit import Spectrum, Track, moved
+from chirpline.searching.tree.tracks import Spectrum, Track, moved
 from searches import METHODS, TREES, Search
 
 DAMAGE = '''

@@ -3,9 +3,9 @@
 from importlib.metadata import entry_points
 from typing import Any
 
-from chirpline.searching.chirp_bank import ChirpBank, ChirpOptions, RunningSums
-from chirpline.searching.chirp_correlator import ChirpCorrelator
-from chirpline.searching.chirp_search import ChirpSearch
+from chirpline.searching.chirp.bank import ChirpBank, RunningSums
+from chirpline.searching.chirp.correlator import ChirpCorrelator
+from chirpline.searching.chirp.search import ChirpSearch
 from chirpline.searching.chunks import Chunking
 from chirpline.searching.history import Window
 from chirpline.searching.imaging import FieldImager
@@ -17,7 +17,8 @@ from chirpline.searching.integration import (
     PowerIntegrator,
 )
 from chirpline.searching.lag_table import LagTable
-from chirpline.searching.tree_search import ImagingTreeOptions, TreeOptions, TreeSearch
+from chirpline.searching.options import ChirpOptions, ImagingTreeOptions, TreeOptions
+from chirpline.searching.tree.search import TreeSearch
 from chirpline.searching.views import BaselineView, Field, View
 
 __all__ = [

@@ -6,14 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from chirpline.core.candidate import Cutout
+from chirpline.searching.caveats import NO_POINT_SOURCE
 from chirpline.searching.views import BaselineView, Field, View
 
-OUTSIDE = "outside the searched radius"
 SIDELOBE_SHARE = 0.3
 """The most that a pulse is taken to leave elsewhere once it is subtracted, allowing for poor calibration."""
 DYNAMIC_RANGE = 100.0
 """While a pulse is in the band, leakage between channels and clipping hide what is this much fainter."""
-NO_POINT_SOURCE = "no point source in the field fits"
 _BAND_PARTS = 8
 _ALIKE_SHARE = 0.6  # of the mean baseline's power, that the median one has if a wave reaches them all
 _MOST_SCATTER = 1.5  # a peak this many thresholds high is a source, however untidy the baselines are

@@ -10,18 +10,19 @@ from chirpline import sky
 from chirpline.core.candidate import Candidate, Cutout
 from chirpline.core.options import SearchOptions
 from chirpline.kernels.tracks import weighted_sum
-from chirpline.searching.chirp_bank import RunningSums, running_total
-from chirpline.searching.history import Window
-from chirpline.searching.locate import (
+from chirpline.searching.caveats import (
+    ABOVE_DMS,
+    BELOW_DMS,
+    CUT_SHORT,
+    LEAST_COVERAGE,
+    MOSTLY_MASKED,
     NO_POINT_SOURCE,
     OUTSIDE,
-    SIDELOBE_SHARE,
-    Location,
-    is_unfocused_pulse,
-    locate,
 )
+from chirpline.searching.chirp.bank import RunningSums, running_total
+from chirpline.searching.history import Window
+from chirpline.searching.locating import SIDELOBE_SHARE, Location, is_unfocused_pulse, locate
 from chirpline.searching.noise import red_excess, white_excess
-from chirpline.searching.track_fit import ABOVE_DMS, BELOW_DMS, CUT_SHORT, LEAST_COVERAGE, MOSTLY_MASKED
 from chirpline.searching.views import BaselineView
 
 _MOVES = np.array(

@@ -8,18 +8,18 @@ from chirpline import dispersion
 from chirpline.core.candidate import Candidate, Cutout
 from chirpline.core.options import SearchOptions
 from chirpline.kernels.tracks import weighted_sum
-from chirpline.searching import track_fit
-from chirpline.searching.cleaning import Cleaning
-from chirpline.searching.locate import (
+from chirpline.searching.caveats import (
+    ABOVE_DMS,
+    BELOW_DMS,
+    CUT_SHORT,
+    MOSTLY_MASKED,
     NO_POINT_SOURCE,
     OUTSIDE,
-    Location,
-    is_unfocused_pulse,
-    locate,
-    weights_deaf_to,
 )
-from chirpline.searching.strip import Strip
-from chirpline.searching.track_fit import Spectrum, Track
+from chirpline.searching.cleaning import Cleaning
+from chirpline.searching.locating import Location, is_unfocused_pulse, locate, weights_deaf_to
+from chirpline.searching.tree.strip import Strip
+from chirpline.searching.tree.tracks import BAND_TRIALS_SNR2, Spectrum, Track
 
 _STRIP_WIDTHS = 12  # on either side of the track, in the widest boxcars
 _CROSSING_CHANNELS = 128
@@ -56,10 +56,7 @@ class TrackFit:
     @property
     def is_significant(self) -> bool:
         is_part = self.band != slice(0, len(self._fractions))
-        return (
-            self.snr > 0
-            and self.snr**2 >= self._search.threshold_snr**2 + is_part * track_fit.BAND_TRIALS_SNR2
-        )
+        return self.snr > 0 and self.snr**2 >= self._search.threshold_snr**2 + is_part * BAND_TRIALS_SNR2
 
     def candidate(self) -> Candidate:
         track, band, location = self.track, self._stream.band, self.location
@@ -181,9 +178,9 @@ class TrackFit:
     def _caveat(self) -> str | None:
         track = self.track
         if self._spectrum.part(self.band).coverage(track)[0] < 0.6:
-            return track_fit.CUT_SHORT
+            return CUT_SHORT
         is_beyond = track.sweep > self._search.dm_max * self._dumps_per_dm + self._sweep_error()
-        return track_fit.ABOVE_DMS if is_beyond else None
+        return ABOVE_DMS if is_beyond else None
 
     def _sweep_error(self) -> float:
         return 2 * self.track.width / max(float(np.ptp(self._fractions[self.band])), 0.01)
@@ -198,9 +195,9 @@ class TrackFit:
                 return NO_POINT_SOURCE
         shortest = 0.98 * self._search.dm_min * self._dumps_per_dm
         if track.sweep < shortest - self._sweep_error() * location.is_point:
-            return track_fit.BELOW_DMS
+            return BELOW_DMS
         if self._spectrum.part(self.band).is_mostly_unseen(track):
-            return track_fit.MOSTLY_MASKED
+            return MOSTLY_MASKED
         return OUTSIDE if location.is_outside else None
 
     def _is_undispersed(self) -> bool:

@@ -8,20 +8,19 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
-from pydantic import Field as Key
 
 from chirpline import dispersion, resolution
 from chirpline.core.candidate import Candidate
 from chirpline.core.errors import InputError
-from chirpline.core.options import Options
 from chirpline.core.stream import SpectrumStream, Stream
 from chirpline.kernels.tree import Peaks, Tree
-from chirpline.searching import sideband
+from chirpline.searching.caveats import LEAST_COVERAGE
 from chirpline.searching.chunks import ChunkedSearch, Chunking
 from chirpline.searching.cleaning import Cleaning
 from chirpline.searching.history import Window
-from chirpline.searching.track_fit import FEWEST_CHANNELS_FOR_PARTS, LEAST_COVERAGE
-from chirpline.searching.triggers import TRIGGER, TriggerQueue
+from chirpline.searching.tree import sideband
+from chirpline.searching.tree.tracks import FEWEST_CHANNELS_FOR_PARTS
+from chirpline.searching.tree.triggers import TRIGGER, TriggerQueue
 from chirpline.searching.views import BeamView, Field, View
 
 _SHORTEST_CHUNK = 192
@@ -30,16 +29,6 @@ _MOST_TREE_ROWS = 3e7
 _PART_DEPTHS = 2, 3  # quarters and eighths of the band: with the whole, they trigger on any part
 _PART_MARGIN = 0.5  # sigmas more for a part to trigger, since it has further trials to pay for
 _BOXCAR_SHARE = 0.94  # of a matched filter's S/N, on a Gaussian pulse
-
-
-class TreeOptions(Options):
-    dump_s: float | None = Key(None, gt=0)
-    """Longest time between dumps, which is also the step in time and in the sweep. Derived by default."""
-
-
-class ImagingTreeOptions(TreeOptions):
-    pixel_oversampling: float | None = Key(None, ge=0.5, le=8)
-    """Pixels across the field, as a multiple of the number that `search.snr_loss` asks for."""
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from chirpline import dispersion, flagging, resolution
 from chirpline.core.block import Block
 from chirpline.core.stream import Stream
 from chirpline.kernels.correlate import cross_products
-from chirpline.searching.chirp_bank import shortest_dm, step_count
+from chirpline.searching.chirp.bank import shortest_dm, step_count
 from chirpline.searching.integration import Correlator
 
 _LONGEST_PULSE_WIDTHS = 4

@@ -6,7 +6,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from chirpline import flagging
 from chirpline.kernels.tracks import collapse, subtract_source, weighted_sum
 from chirpline.searching.cleaning import Cleaning
-from chirpline.searching.track_fit import Spectrum, Track
+from chirpline.searching.tree.tracks import Spectrum, Track
 
 _POINT_MARGIN = 1.5  # on the power that a point source explains, for its own noise and imperfect gains
 _SPECTRUM_MARGIN = 5.0  # on the flux of the channels around, for scintillation

@@ -8,13 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from chirpline.kernels.tracks import track_sums
+from chirpline.searching.caveats import LEAST_COVERAGE
 from chirpline.searching.noise import red_excess, white_excess
 
-LEAST_COVERAGE = 0.15
-"""Of a track's data, that must be unmasked and inside the recording for the track to count."""
-CUT_SHORT = "part of the sweep is masked or outside the recording"
-MOSTLY_MASKED = "mostly masked or outside the recording"
-ABOVE_DMS, BELOW_DMS = "above the searched DMs", "below the searched DMs"
 BAND_TRIALS_SNR2 = 12.0
 """What choosing the best part of the band adds to the square of the S/N, on noise."""
 FEWEST_CHANNELS_FOR_PARTS = 16

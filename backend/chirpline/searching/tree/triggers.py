@@ -7,11 +7,12 @@ import numpy as np
 from chirpline import resolution
 from chirpline.core.candidate import Candidate
 from chirpline.core.options import SearchOptions
+from chirpline.searching.caveats import OUTSIDE
 from chirpline.searching.cleaning import Cleaning
-from chirpline.searching.locate import DYNAMIC_RANGE, OUTSIDE
-from chirpline.searching.strip import Strip
-from chirpline.searching.track_fit import Spectrum, Track
-from chirpline.searching.track_measure import TrackFit, Trigger
+from chirpline.searching.locating import DYNAMIC_RANGE
+from chirpline.searching.tree.measure import TrackFit, Trigger
+from chirpline.searching.tree.strip import Strip
+from chirpline.searching.tree.tracks import Spectrum, Track
 
 TRIGGER = np.dtype([("snr", float), ("track", float, 3), ("band", np.int64, 2), ("offset", float, 2)])
 _TRACE_VARIANCE = np.float32(0.1)  # of an unflagged cell's noise, about

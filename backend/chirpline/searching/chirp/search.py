@@ -10,13 +10,13 @@ import numpy as np
 from chirpline import dispersion, resolution
 from chirpline.core.candidate import Candidate
 from chirpline.core.stream import Stream, VisibilityStream
-from chirpline.searching.chirp_bank import ChirpBank, RunningSums
-from chirpline.searching.chirp_measure import ChirpFit
+from chirpline.searching.caveats import LEAST_COVERAGE
+from chirpline.searching.chirp.bank import ChirpBank, RunningSums
+from chirpline.searching.chirp.measure import ChirpFit
 from chirpline.searching.chunks import ChunkedSearch, Chunking
 from chirpline.searching.cleaning import weight_baselines
 from chirpline.searching.history import Window
-from chirpline.searching.locate import DYNAMIC_RANGE
-from chirpline.searching.track_fit import LEAST_COVERAGE
+from chirpline.searching.locating import DYNAMIC_RANGE
 from chirpline.searching.views import BaselineView, Field, View
 
 

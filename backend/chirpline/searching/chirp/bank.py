@@ -9,26 +9,13 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from pydantic import Field as Key
 
 from chirpline import dispersion, resolution
 from chirpline.core.options import SearchOptions
 from chirpline.core.stream import Stream
 from chirpline.kernels.tracks import running_totals, step_sums
+from chirpline.searching.caveats import LEAST_COVERAGE
 from chirpline.searching.history import Window
-from chirpline.searching.track_fit import LEAST_COVERAGE
-from chirpline.searching.tree_search import ImagingTreeOptions
-
-
-class ChirpOptions(ImagingTreeOptions):
-    dump_s: float | None = Key(None, gt=0)
-    """Longest time between dumps. Derived by default."""
-    dm_step: float | None = Key(None, ge=1e-4, le=1)
-    """The paper's epsilon: each DM trial is this share above the last. Derived by default."""
-    time_oversampling: float | None = Key(None, ge=1, le=256)
-    """The paper's kappa_t: trial arrival times in the time that a pulse spends in one sub-band."""
-    support: int | None = Key(None, ge=0, le=100)
-    """The paper's F, for its figures in `plan`. Our sums are not truncated, so it changes no search."""
 
 
 def shortest_dm(stream: Stream, search: SearchOptions) -> float:

@@ -1,0 +1,1 @@
+"""The search that dedisperses every pixel, which `fourier-tree`, `direct-tree` and `tree` share."""
