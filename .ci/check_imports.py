@@ -18,6 +18,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 METHODS = "chirpline_plugins.methods."
+# The released module of an entry point, which only names the class in the Chirpolator's folder.
+ALIAS = METHODS + "chirpolator_subband"
 # For a package, its parts from the top down. Those of one layer may import each other.
 LAYERS = {
     "chirpline": [
@@ -115,6 +117,7 @@ def violations(root: Path) -> Iterator[str]:
             imports[user].setdefault(used, f"{place}: {own} imports {module}")
             if (
                 user.startswith(METHODS)
+                and user != ALIAS
                 and used.startswith(METHODS)
                 and user.count(".") == used.count(".") == 2
             ):

@@ -8,6 +8,7 @@ from chirpline.planning.display import comparison_text
 from chirpline.planning.plan import VOLTAGE_METHODS
 from chirpline.planning.prediction import FIGURES
 from scenes import PULSE, scene, write_scene
+from searches import Search
 
 DURATION_S = 1.5
 
@@ -48,6 +49,17 @@ def test_each_method_has_its_candidates_and_the_runs_own_counts(compared, method
     assert entry["measured"] == {figure: totals[figure] for figure in FIGURES}
     assert entry["cpu_s_per_s"] == totals["cpu_s_per_s"] > 0
     assert sum(line.split()[:1] == [method] for line in comparison_text(report).splitlines()) >= 4
+
+
+def test_the_count_before_the_link_follows_the_work_and_not_the_plan():
+    """A transmitter has its cells channelised again, and what is flagged of them correlated again."""
+    burst = {"time_s": 0.2, "width_s": 0.05, "power": 20.0}
+    quiet, loud = (Search(["chirpolator"], source={"pulses": [], "bursts": b}).run for b in ([], [burst]))
+    samples = -(-quiet.graph.stream.samples // quiet.graph.granule) * quiet.graph.granule  # with the padding
+    assert quiet.stages["chirpolator.integrate"].operations == 28 * samples
+    for name in ("channelise", "chirpolator.integrate"):
+        assert loud.stages[name].predicted_operations_per_s == quiet.stages[name].predicted_operations_per_s
+        assert loud.stages[name].operations > 1.02 * quiet.stages[name].operations
 
 
 def test_earlier_results_are_kept(command, compared):

@@ -29,7 +29,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """`LagSearch` is the Chirpolator's search stage. Other methods get it here, through its entry point."""
+    """`LagSearch` was released under this name. It is the Chirpolator's, and comes from its entry point."""
     if name == "LagSearch":
         return entry_points(group="chirpline")["chirpolator"].load().LagSearch
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

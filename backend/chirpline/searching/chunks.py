@@ -18,7 +18,7 @@ _FEWEST_FITS = 16
 
 @dataclass(frozen=True)
 class Chunking:
-    """All in dumps."""
+    """How a search cuts arrival time into chunks, and how much data it needs around each. All in dumps."""
 
     length: int
     before: int
@@ -28,8 +28,9 @@ class Chunking:
     """A chunk also reports pulses this far outside itself, so that none falls between two; the sifter
     merges the doubles."""
     segment: int
+    """The steady mean and the noise are measured in segments of this length."""
     reach: int
-    """See `History`."""
+    """How many segments on either side have a say in a segment's mean and noise."""
 
     @property
     def window(self) -> int:
@@ -37,6 +38,7 @@ class Chunking:
 
     @property
     def held(self) -> int:
+        """The most dumps that are in memory at once."""
         return self.window + (self.reach + 3) * self.segment
 
 
@@ -48,7 +50,9 @@ class ChunkedSearch(Stage):
     stream: Stream
     """What comes over the link."""
     view: View
+    """How its elements see the sky."""
     chunking: Chunking
+    """What `plan` gave."""
 
     def plan(self, stream: Stream) -> Chunking:
         """Derive the grids from `self.stream`, and set the cost model."""
@@ -61,12 +65,6 @@ class ChunkedSearch(Stage):
     def most_fits(self) -> float:
         """How many peaks may be measured in one chunk."""
         return max(self.context.search.max_fits_per_s * self.turn_s, _FEWEST_FITS)
-
-    def count_measuring(self, operations: float) -> None:
-        """Count these operations, and the view's own, as spent on candidates."""
-        operations, self.view.operations = operations + self.view.operations, 0.0
-        self.operations += operations
-        self.counters["measuring_operations"] += int(operations)
 
     def leave_out(self, window: Window, centres: np.ndarray, widths: np.ndarray) -> None:
         """List the arrival times of peaks that there was no time to measure, given in the window's dumps."""
@@ -121,3 +119,6 @@ class ChunkedSearch(Stage):
         for candidate in self.search(window, length) if window.valid.any() else ():
             if earliest_s <= candidate.time_s < self.stream.time_s(end + chunking.slack):
                 yield candidate
+        self.operations += self.view.operations
+        self.counters["measuring_operations"] += int(self.view.operations)
+        self.view.operations = 0.0

@@ -23,8 +23,8 @@ class Facet(NamedTuple):
 class FieldImager:
     """Cuts a field into square facets of at most `most_pixels`, each with its own tangent plane.
 
-    They are small enough that the w term costs the share `loss` of the S/N at their corners. Of such sizes the
-    cheapest is taken, counting `overhead` operations more for each facet.
+    They are small enough that the w term costs the share `loss` of the S/N at their corners. Of such sizes
+    the cheapest is taken, counting `overhead` operations more for each facet.
     """
 
     def __init__(
@@ -42,6 +42,7 @@ class FieldImager:
 
     @cached_property
     def facets(self) -> list[Facet]:
+        """Each has the `numbers` of its pixels in the field, and can be given to `image`."""
         lattice = self.field.lattice
         tiles = (lattice + self._shift(self.pixels_across)) // self.pixels_across
         keys = tiles[:, 1].astype(np.int64) * 2**24 + tiles[:, 0]

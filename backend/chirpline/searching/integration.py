@@ -24,6 +24,9 @@ class Integrator(Stage):
 
     scaling = "time"
     accepts: ClassVar[type[Stream]] = VoltageStream
+    input: Stream
+    output: Stream
+    """The streams before and after. Only `input` is known yet in `describe_output`."""
 
     def longest_dump_s(self, stream: Any) -> float:
         return resolution.blur_s(self.context.search)

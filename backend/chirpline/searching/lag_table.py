@@ -1,4 +1,4 @@
-"""The paper's bank of DFT bins, with the carrier kept: each baseline's response against delay."""
+"""The paper's bank of DFT bins, at the sky frequency: each baseline's response against delay."""
 
 import math
 from functools import cached_property
@@ -15,8 +15,8 @@ class LagTable:
     """Images spectra of visibilities, for sources whose delay stays within `reaches_s` on each baseline.
 
     Each baseline gets only the entries that it can reach, so a short one costs less than a long one.
-    A span of neighbouring entries has few degrees of freedom, since the band is narrower than its carrier. So
-    with many frequencies it is cheaper to find those few first, and the span's entries from them.
+    A span of neighbouring entries has few degrees of freedom, since the band is narrower than its frequency.
+    So with many frequencies it is cheaper to find those few first, and the span's entries from them.
     """
 
     def __init__(self, frequencies_hz: np.ndarray, reaches_s: np.ndarray, oversampling: float = 1.0) -> None:

@@ -1,8 +1,4 @@
-"""How the elements of a stream see the sky: as baselines, as tied-array beams, or as one wide beam.
-
-A view works on spectra (element, channel, part) that were summed along a pulse's track and scaled so that
-`(weights(offset) * spectra).sum()` is the S/N at that offset.
-"""
+"""How the elements of a stream see the sky: as baselines, as tied-array beams, or as one wide beam."""
 
 import math
 from dataclasses import dataclass
@@ -74,7 +70,11 @@ class Field:
 
 
 class View:
-    """One wide beam, which tells nothing of position. The others build on it."""
+    """How the elements of a stream see the sky. This base is one wide beam, which tells nothing of position.
+
+    A view works on spectra (element, channel, part) that were summed along a pulse's track, and scaled so
+    that `(weights(offset) * spectra).sum()` is the S/N at that offset from the phase centre.
+    """
 
     field: Field | None = None
     wider: Field | None = None
@@ -90,7 +90,7 @@ class View:
         self.element_weights: np.ndarray | float = 1.0
         """What the elements of the window have been multiplied by."""
         self.operations = 0.0
-        """Spent on measuring, since the search last counted them."""
+        """Spent on measuring candidates in this chunk. The search adds them to its own."""
 
     def turn_to(self, time_s: float, antenna_dumps: np.ndarray | int = 1) -> None:
         """Follow the Earth's rotation, and the antennas that take part."""

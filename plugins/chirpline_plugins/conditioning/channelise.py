@@ -39,10 +39,9 @@ class Channelise(Conditioner):
         self._phasing = Phasing(cells, self._output)
         bin_spectra = np.clip(blur_s(self.context.search) * self._output.sample_rate_hz, *_BIN_SPECTRA)
         self._bin_spectra = min(cells.spectra, power_of_two_below(bin_spectra))
-        self._sample_operations = 3 + math.log2(cells.split) / 2
         self.granule = cells.samples
         self.predicted_bytes_per_s = math.prod(stream.shape(1)) * stream.sample_rate_hz
-        self.predicted_operations_per_s = self._sample_operations * self.predicted_bytes_per_s / 2
+        self.predicted_operations_per_s = (3 + math.log2(cells.split) / 2) * self.predicted_bytes_per_s / 2
         self.summary = {"channels": band.channels}
         return self._output
 
@@ -110,11 +109,12 @@ class Channelise(Conditioner):
         """`starts` is (antenna, polarisation or 1). Polarisations that start apart need a pass each."""
         margins, split = block.extras["margins"], self._cells.split
         channelise(block.data, split, weights, out, starts[:, 0], margins, taps)
-        if (starts[:, 0] != starts[:, -1]).any():
+        if has_second := (starts[:, 0] != starts[:, -1]).any():
             second = np.empty(out.shape, np.int8)
             channelise(block.data, split, weights, second, starts[:, 1], margins, taps)
             out.view(np.int16)[..., 1, :] = second.view(np.int16)[..., 1, :]
-        self.operations += (self._sample_operations + taps - 1) * out.size / 2
+        # Each pass filters, transforms and weights a sample. Its power is then measured once.
+        self.operations += ((1 + int(has_second)) * (taps + math.log2(split) / 2 + 1) + 1) * out.size / 2
 
 
 def _power_gains(amplitudes: np.ndarray, used: np.ndarray) -> np.ndarray:

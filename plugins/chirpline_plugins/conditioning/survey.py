@@ -66,8 +66,8 @@ class Bandpass(Conditioner):
         self.memory_bytes = math.prod(stream.shape(_SNAPSHOTS * cells.samples))
         self.history_s = (_SNAPSHOTS + 2) * self._interval / stream.sample_rate_hz
         inputs = stream.array.antennas * stream.band.channels * stream.polarisations
-        self._snapshot_operations = inputs * cells.split * self._spectra * (2 + math.log2(cells.split) / 2)
-        self.predicted_operations_per_s = self._snapshot_operations * stream.sample_rate_hz / self._interval
+        per_snapshot = inputs * cells.split * self._spectra * (2 + math.log2(cells.split) / 2)
+        self.predicted_operations_per_s = per_snapshot * stream.sample_rate_hz / self._interval
         self.predicted_bytes_per_s = 2 * inputs * stream.sample_rate_hz
         return stream
 
@@ -143,8 +143,9 @@ class Bandpass(Conditioner):
 
     def _measure(self, block: Block, start: int) -> np.ndarray:
         """The power (antenna, channel, polarisation) in a cell's first spectra; NaN where masked."""
-        self.operations += self._snapshot_operations
-        power = channel_power(block.data[:, self._span(block, start)], self._cells.split)
+        voltages = block.data[:, self._span(block, start)]
+        power = channel_power(voltages, self._cells.split)
+        self.operations += voltages.size / 2 * (2 + math.log2(self._cells.split) / 2)
         share = self._valid_share(block, start)
         return np.where(share > 0.5, power / np.maximum(share, 0.5), np.float32("nan"))
 

@@ -1,8 +1,4 @@
-"""The trials of the methods that sum a band, or each of a few sub-bands, for as long as a pulse is in it.
-
-A chirp is a row (start, sweep, padding) in dumps, dump i covering i to i + 1. Its band is cut into steps, in
-each of which the pulse is taken to be at one frequency. The padding lengthens each sub-band for a wide pulse.
-"""
+"""The trials of the methods that sum a band, or each of a few sub-bands, for as long as a pulse is in it."""
 
 import math
 from collections.abc import Iterator
@@ -38,7 +34,17 @@ def step_count(stream: Stream, search: SearchOptions, subbands: int) -> int:
 
 
 class ChirpBank:
-    """A geometric series of sweeps, each tried at evenly spaced starts."""
+    """A geometric series of sweeps, each tried at evenly spaced starts.
+
+    A chirp is a row (start, sweep, padding) in dumps, dump i covering i to i + 1. Its band is cut into steps,
+    in each of which the pulse is taken to be at one frequency. The padding lengthens each sub-band for a wide
+    pulse.
+    """
+
+    frequencies_hz: np.ndarray
+    """The sky frequency of each step, ascending."""
+    subband_of_step: np.ndarray
+    """Which of the stream's channels each step is summed in."""
 
     def __init__(self, stream: Stream, search: SearchOptions, options: Any) -> None:
         band, loss = stream.band, search.snr_loss
@@ -117,6 +123,7 @@ class RunningSums:
     def __init__(self, window: Window, bank: ChirpBank) -> None:
         self.bank, self.samples = bank, window.samples
         self.data = running_total(window.data)
+        """(element, subband, part, time + 1)"""
         self._variance = running_total(window.valid.astype(float))
         self._full = float(window.valid.mean(axis=0).max())
 
@@ -137,7 +144,7 @@ class RunningSums:
         return (np.maximum(self.variances(starts, ends).sum(axis=0), least) ** -0.5).astype(np.float32)
 
     def spectra(self, starts: np.ndarray, ends: np.ndarray, scales: np.ndarray) -> np.ndarray:
-        """(baseline, step, part, chirp)"""
+        """Each step's sum, times its chirp's scale: (element, step, part, chirp)."""
         return step_sums(self.data, self.bank.subband_of_step, starts, ends, scales)
 
     def _variance_if_whole(self, chirps: np.ndarray) -> np.ndarray:

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from chirpline import sky
 from chirpline.core.candidate import Candidate, Cutout
 from chirpline.core.options import SearchOptions
 from chirpline.kernels.tracks import weighted_sum
@@ -23,7 +22,7 @@ from chirpline.searching.chirp.bank import RunningSums, running_total
 from chirpline.searching.history import Window
 from chirpline.searching.locating import SIDELOBE_SHARE, Location, is_unfocused_pulse, locate
 from chirpline.searching.noise import red_excess, white_excess
-from chirpline.searching.views import BaselineView
+from chirpline.searching.views import View
 
 _MOVES = np.array(
     sorted(itertools.product(range(-2, 3), repeat=2), key=lambda move: math.hypot(*move)), float
@@ -36,12 +35,11 @@ class ChirpFit:
     """The best chirp and direction near a trigger."""
 
     def __init__(
-        self, window: Window, sums: RunningSums, view: BaselineView, search: SearchOptions,
+        self, window: Window, sums: RunningSums, view: View, search: SearchOptions,
         chirp: np.ndarray, offset: np.ndarray,
     ) -> None:  # fmt: skip
         self._window, self._sums, self._view, self._search = window, sums, view, search
         self._bank = sums.bank
-        self.operations = 0.0
         self.chirp, self._offset = chirp, offset
         self._fit()
         for _ in range(2):  # the first fit is of a trace, and may be short of the pulse's ends
@@ -52,8 +50,8 @@ class ChirpFit:
     def _fit(self) -> None:
         self._climb()
         self._view.follow_antennas(self._window.antenna_dumps_within(self.chirp[0], self.chirp[:2].sum()))
-        spectra = self._spectra(self.chirp[None])[..., 0]
-        self._location: Location = locate(self._view, spectra, self._search.threshold_snr)
+        self._location: Location = locate(self._view, self._spectra(), self._search.threshold_snr)
+        assert self._view.field is not None
         has_jumped = np.hypot(*(self._location.offset - self._offset)) > self._view.field.size
         self._offset = self._location.offset
         if has_jumped:
@@ -119,17 +117,16 @@ class ChirpFit:
                 dumps[:] = window.valid[subband, span] = 0
         return running_total(leak)
 
-    def _spectra(self, chirps: np.ndarray, sums: RunningSums | None = None) -> np.ndarray:
-        edges, sums = self._bank.edges(chirps, self._window.samples), sums or self._sums
-        return sums.spectra(*edges, sums.scales(chirps, *edges))
+    def _spectra(self) -> np.ndarray:
+        edges = self._bank.edges(self.chirp[None], self._window.samples)
+        spectra = self._sums.spectra(*edges, self._sums.scales(self.chirp[None], *edges))
+        self._view.operations += spectra.size
+        return spectra[..., 0]
 
     def _snr(self, chirps: np.ndarray, offsets: np.ndarray, sums: RunningSums | None = None) -> np.ndarray:
-        spectra = self._spectra(chirps, sums)
-        delays_s = (self._view.baselines_s @ sky.with_depth(offsets).T).astype(np.float32)
-        angles = delays_s[:, None] * (math.tau * self._bank.frequencies_hz[:, None]).astype(np.float32)
-        self.operations += angles.size
-        matched = spectra[:, :, 0] * np.cos(angles) + spectra[:, :, 1] * np.sin(angles)
-        return matched.sum(axis=(0, 1), dtype=float) / math.sqrt(len(spectra))
+        edges, sums = self._bank.edges(chirps, self._window.samples), sums or self._sums
+        beams = self._view.sweep_sums(sums.data, self._bank.subband_of_step, edges, offsets)
+        return beams * sums.scales(chirps, *edges)
 
     def _offsets_for(self, chirps: np.ndarray) -> np.ndarray:
         """Phase is frequency times delay, so a chirp at another time explains it from another radius."""
@@ -143,8 +140,7 @@ class ChirpFit:
     def _climb(self) -> None:
         bank, share = self._bank, 0.25
         for _ in range(40):
-            spectra = self._spectra(self.chirp[None])[..., 0]
-            self._offset = self._view.climb(spectra, self._offset, steps=1)
+            self._offset = self._view.climb(self._spectra(), self._offset, steps=1)
             dwell = max(bank.dwell(self.chirp), 2.0)
             moves = _MOVES * dwell * share
             chirps = self.chirp + np.column_stack([moves[:, 0], moves[:, 1] - moves[:, 0], 0 * moves[:, 0]])
@@ -198,9 +194,11 @@ class ChirpFit:
         pulse. Here it is put back and measured again off the pulse, and taken out only if significant."""
         window, bank, chirps = self._window, self._bank, self.chirp[None]
         edges = bank.edges(chirps, window.samples)
-        shares = self._sums.variances(*edges)[:, 0] * self._sums.scales(chirps, *edges)[0]
-        by_step = self._view.weights(self._offset) * shares[:, None].astype(np.float32)
-        weights = by_step.reshape(len(by_step), bank.subbands, -1, 2).sum(axis=2)
+        shares = self._sums.variances(*edges)[:, 0].astype(np.float32) * self._sums.scales(chirps, *edges)[0]
+        weights, response = (
+            (by_step * shares[:, None]).reshape(len(by_step), bank.subbands, -1, by_step.shape[2]).sum(axis=2)
+            for by_step in (self._view.weights(self._offset), self._view.response(self._offset))
+        )
         snr = float(self._snr(chirps, self._offset[None])[0])
         taken = float((weights * window.steady).sum())
 
@@ -216,7 +214,7 @@ class ChirpFit:
         )
         pieces = np.array_split(off, min(_OFF_PULSE_PIECES, len(off)))
         sums, dumps = np.array([(effect[piece].sum(), valid[piece].sum()) for piece in pieces]).T
-        variance = float((weights**2).sum())
+        variance = max(float((weights * response).sum()), 1e-12)
         apart = abs(sums / dumps - np.median(sums / dumps)) * np.sqrt(dumps)
         is_quiet = apart <= max(3 * variance**0.5, np.median(apart))
         steady = taken + float(sums[is_quiet].sum() / dumps[is_quiet].sum())

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -30,8 +30,9 @@ class ChirpSearch(ChunkedSearch):
     batch = 64
     """How many chirps `brightest` gets at once, at most."""
     bank: ChirpBank
+    """The trial sweeps."""
     field: Field
-    view: Any
+    """The trial directions."""
 
     def make_view(self, stream: Stream) -> View:
         """How the link's elements see the sky, at the frequency of each step. Pulses are measured with it."""
@@ -40,7 +41,11 @@ class ChirpSearch(ChunkedSearch):
     def brightest(
         self, sums: RunningSums, starts: np.ndarray, ends: np.ndarray, scales: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, float]:
-        """Each chirp's highest S/N and the pixel of `self.field` that has it, and the operations done."""
+        """Each chirp's highest S/N and the pixel of `self.field` that has it, and the operations done.
+
+        `starts` and `ends` (step, chirp) are the dumps at which its steps begin and end. `scales` (chirp) is
+        one over the noise of one element, summed over them.
+        """
         raise NotImplementedError
 
     def imaging_cost(self, batches: list[tuple[np.ndarray, np.ndarray]]) -> tuple[float, int]:
@@ -110,10 +115,10 @@ class ChirpSearch(ChunkedSearch):
             explained[near] += np.maximum(leaked, 0) + max(candidate.snr, 0) / DYNAMIC_RANGE
             explained[best] = np.inf
             snr[near], pixels[near], again = self._scan(sums, chirps[near])
-            operations += again + fit.operations + 2 * window.data.size
+            operations += again + 2 * window.data.size
         left = chirps[is_own & (snr - explained >= trigger)]
         self.leave_out(window, left[:, 0], self.bank.dwell(left) / self.bank.oversampling + 1)
-        self.count_measuring(operations)
+        self.view.operations += operations
 
     def _scan(self, sums: RunningSums, chirps: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         snr, pixels, operations = np.zeros(len(chirps), np.float32), np.zeros(len(chirps), np.int32), 0.0

@@ -43,7 +43,6 @@ class TrackFit:
         self._stream = stream = self._view.stream
         self._dumps_per_dm = dispersion.sweep_s(1.0, stream) * stream.sample_rate_hz
         self._widest = max(2 * search.max_width_s * stream.sample_rate_hz, 2 * trigger.track.width)
-        self.operations = 0.0
         self.track, self.band = trigger.track, trigger.band
         self.location = Location(trigger.offset)
         self._follow_trace()
@@ -116,7 +115,7 @@ class TrackFit:
         coarse = Spectrum(
             beam * self._cleaning.traces[some], window.valid[some], self._fractions[some].copy()
         )
-        self.operations += np.count_nonzero(weights[..., 0]) * window.samples
+        self._view.operations += np.count_nonzero(weights[..., 0]) * window.samples
         spectrum = self._trace_around(self.track)
         self.track, self.band = spectrum.fit(self.track, self.band, self._widest)
         for _ in range(3):
@@ -172,7 +171,7 @@ class TrackFit:
     def _form_beam(self) -> None:
         offset, other = self.location.offset, self.location.second
         weights = self._view.weights(offset) if other is None else weights_deaf_to(self._view, offset, other)
-        self.operations += np.count_nonzero(weights[..., 0]) * self._strip.length
+        self._view.operations += np.count_nonzero(weights[..., 0]) * self._strip.length
         self._beam = self._strip.beam(weights)
 
     def _caveat(self) -> str | None:

@@ -69,8 +69,11 @@ class TreeSearch(ChunkedSearch):
     """
 
     accepts: ClassVar[type[Stream]] = SpectrumStream
+    pixels: int
+    """About how many the view's field has."""
 
     def make_view(self, stream: Any) -> View:
+        """How the link's elements see the sky. Pulses are measured with it."""
         return BeamView(stream, self.searched_field(stream)) if stream.tied else View(stream)
 
     def searched_field(self, stream: Stream) -> Field:
@@ -144,7 +147,6 @@ class TreeSearch(ChunkedSearch):
         yield from queue.candidates(self.most_fits())
         self.leave_out(window, *queue.left_out()[:, ::2].T)
         self.context.report_flags(window.first + self.chunking.before, cleaning.lost[own] * came_valid)
-        self.counters["measuring_operations"] += int(queue.operations)
 
     def _cleaned(self, window: Window) -> Cleaning:
         cleaning, search, band = Cleaning(window, self.view), self.context.search, self.stream.band

@@ -29,7 +29,6 @@ class TriggerQueue:
         self._triggers = triggers[np.argsort(-triggers["snr"], kind="stable")]
         self._least_snr = 0.9 * resolution.trigger_snr(search)
         self._least = np.full(len(triggers), self._least_snr)
-        self.operations = 0.0
 
     def candidates(self, most_fits: float) -> Iterator[Candidate]:
         while most_fits > 0 and (waiting := np.flatnonzero(self._is_waiting())).size:
@@ -44,7 +43,6 @@ class TriggerQueue:
                 continue
             most_fits -= 1
             fit = TrackFit(self._cleaning, self._search, self._fractions, trigger)
-            self.operations += fit.operations
             if not fit.is_significant:
                 self._pass_over(fit, trigger)
                 continue

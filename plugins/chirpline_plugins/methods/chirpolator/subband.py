@@ -3,7 +3,8 @@
 from pydantic import Field
 
 import chirpline
-from chirpline.searching import ChirpCorrelator, ChirpOptions, LagSearch, PairMethod
+from chirpline.searching import ChirpCorrelator, ChirpOptions, PairMethod
+from chirpline_plugins.methods.chirpolator.search import LagSearch
 
 
 class SubbandOptions(ChirpOptions):

@@ -1,0 +1,5 @@
+"""The entry point of `chirpolator-subband`, which is the Chirpolator's algorithm and lives with it."""
+
+from chirpline_plugins.methods.chirpolator.subband import SubbandChirpolator, chirpline_plugins
+
+__all__ = ["SubbandChirpolator", "chirpline_plugins"]
