@@ -83,6 +83,31 @@ def test_a_source_outside_the_radius_is_never_placed_inside():
     assert (found.offset, found.caveat) == (None, "no point source in the field fits")
 
 
+def test_a_faint_sidelobe_of_a_distant_source_gets_no_position():
+    source = {"pulses": [pulse(offset_deg=3.0, snr=1000.0)]}
+    _, (found,), _ = with_images(telescope={"antennas": {"count": 64}}, source=source)
+    assert found.snr < 12 and found.offset is None
+
+
+@pytest.mark.parametrize("method", ["chimageator", "direct-tree"])
+def test_pixels_follow_the_sky_for_hours(method):
+    tables = scene(pointing=TRACKED, source={"duration_s": 1e4}, methods={"chimageator": {"link": "images"}})
+    prediction, offset, time_s = (
+        Prediction(chirpline.load_deployment(tables), method),
+        (0.009, -0.007),
+        7200.0,
+    )
+    stage, stream = prediction.integrate.make(), prediction.integrate.input
+    towards = sky.direction(stream, time_s, offset) - sky.direction(stream, time_s)
+    turns = np.outer(stream.array.positions_m @ towards / sky.LIGHT_M_PER_S, stream.band.frequencies_hz)
+    voltages = np.empty(stream.shape(stage.granule), np.int8)
+    voltages[:] = np.rint(50 * np.exp(2j * np.pi * turns))[:, None, :, None, None].view(float)
+    first = round(time_s * stream.sample_rate_hz / stage.granule) * stage.granule
+    (dumps,) = stage.process(chirpline.Block(voltages, stream.axes, first))
+    field = stage.output.field if method == "chimageator" else prediction.search.stage.view.field
+    assert field.offsets[dumps.data[0].sum(axis=1).argmax()] == pytest.approx(offset, abs=field.size)
+
+
 def test_noise_has_unit_variance_between_pixels_and_gives_no_candidate():
     search, found, rejected = with_images(source={"duration_s": 1.5, "pulses": []})
     assert found == rejected == []

@@ -19,9 +19,9 @@ class LagTable:
     So with many frequencies it is cheaper to find those few first, and the span's entries from them.
     """
 
-    def __init__(self, frequencies_hz: np.ndarray, reaches_s: np.ndarray, oversampling: float = 1.0) -> None:
+    def __init__(self, frequencies_hz: np.ndarray, reaches_s: np.ndarray) -> None:
         self._frequencies_hz = frequencies_hz
-        self._step_s = 1 / (_ENTRIES_PER_TURN * oversampling * frequencies_hz.max())
+        self._step_s = 1 / (_ENTRIES_PER_TURN * frequencies_hz.max())
         halves = np.ceil(reaches_s / self._step_s).astype(np.int64) + 2
         self._span = min((1, *_SPAN_ENTRIES), key=lambda span: self._table_operations(halves, span))
         self._halves = -(-halves // self._span) * self._span

@@ -7,7 +7,7 @@ import numpy as np
 
 from chirpline.core.candidate import Cutout
 from chirpline.searching.caveats import NO_POINT_SOURCE
-from chirpline.searching.views import BaselineView, Field, View
+from chirpline.searching.views import BaselineView, BeamView, Field, View
 
 SIDELOBE_SHARE = 0.3
 """The most that a pulse is taken to leave elsewhere once it is subtracted, allowing for poor calibration."""
@@ -75,7 +75,7 @@ def locate(view: View, spectra: np.ndarray, threshold_snr: float) -> Location:
 
     rest = spectra - _source(view, spectra, first.offset)
     image = view.image(rest, field)
-    scatter = min(_scatter(view, rest), _MOST_SCATTER)
+    scatter = min(_scatter(view, rest, first.offset), _MOST_SCATTER)
     alone = replace(
         alone,
         is_point=scatter == 1 or first.snr > threshold_snr * scatter,
@@ -125,12 +125,12 @@ def weights_deaf_to(view: View, offset: np.ndarray, other: np.ndarray) -> np.nda
     return (weights - seen * view.weights(other)) / np.sqrt(np.maximum(1 - seen**2, 0.05))
 
 
-def _scatter(view: View, rest: np.ndarray) -> float:
-    """The noise of baselines in which no source is left: 1, unless it is significantly more."""
-    if not isinstance(view, BaselineView):
+def _scatter(view: View, rest: np.ndarray, offset: np.ndarray) -> float:
+    """The noise of baselines or pixels in which no source is left: 1, unless it is significantly more."""
+    if isinstance(view, BeamView):
         return 1.0
-    variance = float((rest.sum(axis=1) ** 2).mean())
-    return variance**0.5 if variance > 1 + 3 / len(rest) ** 0.5 else 1.0
+    variance, independent = float((rest.sum(axis=1) ** 2).mean()), rest[:, 0].size / view.source_power(offset)
+    return variance**0.5 if variance > 1 + 3 * (2 / independent) ** 0.5 else 1.0
 
 
 def _source(view: View, spectra: np.ndarray, offset: np.ndarray) -> np.ndarray:
