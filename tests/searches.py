@@ -1,6 +1,8 @@
 """Runs scenes through the methods in this process."""
 
 from collections import defaultdict
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -26,6 +28,9 @@ class Search:
         self.deployment = chirpline.load_deployment(scene(methods=options or {}, **changes), methods=methods)
         self.truth = truth(self.deployment)
         self.run = InlineRun(Graph(self.deployment))
+        self._flags = defaultdict(list)
+        for name, stage in self.run.stages.items():
+            stage.context = replace(stage.context, report_flags=partial(self._note_flags, name))
         self.found, self.rejected, self.links = defaultdict(list), defaultdict(list), defaultdict(list)
         for name, item in self.run.outputs():
             method, _, role = name.partition(".")
@@ -33,6 +38,18 @@ class Search:
                 self.links[method].append(item)
             for candidate in item.candidates if role == "sift" else ():
                 (self.rejected if candidate.rejected else self.found)[method].append(candidate)
+
+    def _note_flags(self, name, first_sample, shares, samples_per_row=1):
+        method, _, role = name.partition(".")
+        if role:
+            stream = self.run.graph.output_of(f"{method}.integrate")
+            times_s = stream.time_s(first_sample + np.arange(len(shares)) * samples_per_row)
+            self._flags[method] += zip(times_s, shares.mean(axis=1), strict=True)
+
+    def flagged_share(self, method, start_s, end_s):
+        """Of the band, in the dumps nearest to a span of time."""
+        times_s, shares = np.array(sorted(self._flags[method])).T
+        return np.interp(np.linspace(start_s, end_s, 100), times_s, shares).mean()
 
 
 def apart_deg(candidate, true):

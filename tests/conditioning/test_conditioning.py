@@ -56,21 +56,19 @@ def test_each_polarisation_is_delayed_by_its_own_cable():
     assert (voltages[:1] * voltages[1:].conj()).mean(axis=(1, 2)) == pytest.approx(0.5, abs=0.04)
 
 
-def test_a_carrier_is_masked_in_its_own_channel():
+def test_a_steady_tone_is_masked_in_its_own_channel():
     voltages, _, stream = conditioned(source={"carriers": [{"mhz": 330.3, "power": 1.0}]})
     power = (abs(voltages) ** 2).mean(axis=(0, 1, 3))
     assert power[abs(stream.band.frequencies_hz - 330.3e6).argmin()] == 0
     assert power.max() < 1.1 and np.median(power) > 0.9
 
 
-@pytest.mark.parametrize("excise", [True, False])
-def test_a_burst_is_masked_unless_excision_is_off(excise):
-    bursts = [{"time_s": 0.3, "width_s": 0.001, "power": 1.0}]
-    voltages, valid, stream = conditioned(source={"bursts": bursts}, conditioning={"excise": excise})
-    masked_s = stream.time_s(np.flatnonzero(valid[0, 5:-5] == 0) + 5)
-    assert bool(masked_s.size) == excise
-    assert abs(masked_s - 0.3).max(initial=0) < 0.005
-    assert not voltages[valid == 0].any()
+def test_a_strong_transmitter_stays_out_of_distant_channels():
+    """A plain FFT would put 1% of this tone three channels away, which is five times the noise there."""
+    tone = {"mhz": 330.0 + 2 / 64 * 10, "power": 8.0}  # between two channels, where it leaks most
+    voltages, _, stream = conditioned(source={"pulses": [], "carriers": [tone]})
+    coherence = abs((voltages[0] * voltages[1].conj()).mean(axis=(0, 2)))
+    assert coherence[abs(stream.band.frequencies_hz - 1e6 * tone["mhz"]) > 8e4].max() < 0.1
 
 
 def test_channels_must_be_a_power_of_two_times_the_sources():

@@ -57,8 +57,10 @@ def test_a_small_array_with_dead_antennas_still_gives_the_position():
 def test_a_burst_is_masked_while_a_bright_pulse_is_in_the_band():
     bursts = [{"time_s": 0.17, "width_s": 0.001, "power": 2.0}]
     search = Search(source={"bursts": bursts, "pulses": [pulse(snr=500.0, dm=75.0)]})
-    assert search.run.stages["channelise"].counters["burst_spectra_masked"] > 0
-    assert [len(search.found[method] + search.rejected[method]) for method in METHODS] == [1] * len(METHODS)
+    for method in METHODS:
+        (found,) = search.found[method]
+        assert found.time_s == pytest.approx(0.15, abs=0.003), method
+        assert search.flagged_share(method, 0.1698, 0.1702) > 0.7, method
 
 
 def test_a_steady_source_that_doubles_the_noise_of_its_beam_gives_no_candidate():
@@ -80,7 +82,7 @@ def test_an_unmasked_undispersed_burst_is_rejected_with_its_reason():
 @pytest.mark.parametrize("width_s", [0.001, 0.008])
 def test_a_bright_pulse_is_not_masked_even_when_it_is_wider_than_its_sweep(width_s):
     search = Search(["fourier-tree"], source={"pulses": [pulse(snr=3000.0, dm=22.0, width_s=width_s)]})
-    assert search.run.stages["channelise"].counters["burst_spectra_masked"] == 0
+    assert search.flagged_share("fourier-tree", 0.14, 0.17) < 0.02
     assert search.found["fourier-tree"][0].snr > 2100
 
 

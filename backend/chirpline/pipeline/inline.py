@@ -1,5 +1,6 @@
 """Runs the stages of a deployment in this process, for notebooks and tests."""
 
+import logging
 from collections.abc import Iterable, Iterator
 from contextlib import closing
 
@@ -17,10 +18,11 @@ class InlineRun:
 
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
-        self._rereader = Rereader(graph)
+        self._rereader, self._causes = Rereader(graph), set[str]()
         read_voltages = None if graph.live else self._rereader.read
         self.stages: dict[str, Stage] = {
-            name: node.make(read_voltages=read_voltages) for name, node in graph.nodes.items()
+            name: node.make(read_voltages=read_voltages, report_unsearched=self._warn_of_unsearched)
+            for name, node in graph.nodes.items()
         }
 
     def outputs(self, first_sample: int = 0) -> Iterator[tuple[str, Block | Findings]]:
@@ -31,6 +33,13 @@ class InlineRun:
             yield from self._pass_on(SOURCE, blocks)
             for name, stage in self.stages.items():
                 yield from self._pass_on(name, stage.flush())
+
+    def _warn_of_unsearched(self, start_s: float, end_s: float, cause: str) -> None:
+        if cause not in self._causes:
+            self._causes.add(cause)
+            logging.getLogger("chirpline").warning(
+                f"Arrival times near {start_s:.3f} s were not searched: {cause}. `chirpline run` lists them all."
+            )
 
     def _pass_on(
         self, name: str, items: Iterable[Block | Findings]
