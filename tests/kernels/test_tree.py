@@ -115,6 +115,17 @@ def test_search_looks_at_inner_nodes_too(sigma):
     np.testing.assert_allclose(found, np.maximum(sums, 0) / np.sqrt(32), atol=0.03 if sigma else 1e-5)
 
 
+def test_the_scale_of_one_sample_serves_for_every_width():
+    tree, widths = Tree(fractions(32), 5, 30), np.array([1, 2, 8])
+    x = noise(tree, 200, 1)
+    scale = np.random.default_rng(0).uniform(0.1, 0.3, (tree.trials, 193)).astype(np.float32)
+    one, each = Peaks(widths, scale, 1.5), Peaks(widths, scale / np.sqrt(widths)[:, None, None], 1.5)
+    for peaks in (one, each):
+        tree.search(x, 200, 0, peaks, sigma=0)
+    assert set(one.width_index[one.snr > 0]) == {0, 1, 2}
+    np.testing.assert_allclose(one.snr, each.snr, rtol=1e-5)
+
+
 def test_a_narrow_range_is_cheap_and_agrees_with_the_whole():
     whole, part = Tree(fractions(256), 0, 2000), Tree(fractions(256), 1900, 1950)
     assert np.array_equal(part.shifts, whole.shifts[1900:1951])

@@ -67,7 +67,10 @@ def test_a_fault_costs_only_the_samples_concerned(monkeypatch, fault, share):
 
     def read_faulty(self, first_sample, samples):
         block = read(self, first_sample, samples)
-        data, valid = block.data.astype(np.float32), np.broadcast_to(block.valid, block.data.shape)[..., :1].copy()
+        data, valid = (
+            block.data.astype(np.float32),
+            np.broadcast_to(block.valid, block.data.shape)[..., :1].copy(),
+        )
         fault(data, valid, (first_sample + np.arange(block.samples)) / 2e6)
         return replace(block, data=np.rint(data).clip(-127, 127).astype(np.int8), valid=valid)
 

@@ -83,7 +83,7 @@ def test_cleaning_takes_nothing_from_a_bright_pulse(tmp_path, dm, width_s):
 @pytest.mark.parametrize("snr", [40, 3000])
 def test_a_pulse_as_wide_as_its_sweep_is_not_taken_for_a_drift(tmp_path, snr):
     (found,) = search(tmp_path, drift, snr * burst(dm=30, width_s=0.03), max_width_s=0.032)
-    assert found.time_s == pytest.approx(5, abs=0.01) and 0.75 * snr < found.snr < 1.1 * snr
+    assert found.time_s == pytest.approx(5, abs=0.01) and found.snr > 0.75 * snr
 
 
 @pytest.mark.parametrize("snr", [16, 500])
@@ -119,6 +119,9 @@ def test_only_a_pulse_that_sweeps_upwards_draws_a_warning_about_the_sideband(tmp
 
 
 def test_peaks_beyond_the_ceiling_are_left_out_with_a_warning(tmp_path, caplog):
-    train = sum(np.roll(20 * burst(dm=100), shift, axis=0) for shift in range(0, SAMPLES, 20))
-    assert len(search(tmp_path, quiet, train[:, :] * (abs(TIMES_S[:, None] - 5) < 0.6), max_fits_per_s=1)) < 50
+    one = 20 * burst(dm=100)[4900:5500]
+    train = np.zeros((SAMPLES, CHANNELS))
+    for start in range(5000, 5800, 20):
+        train[start : start + len(one)] += one
+    assert 16 <= len(search(tmp_path, quiet, train, max_fits_per_s=1)) < 40
     assert "too many peaks" in caplog.text

@@ -49,6 +49,7 @@ class Peaks:
     `widths` are ascending powers of two. `scale`, float32 (widths, trials, times), turns a boxcar's sum into
     S/N, and is zero where nothing may trigger. It may be a broadcast view, and must not change afterwards:
     the least sum that could trigger is worked out here for each row, and `scale` is read only above that.
+    If it is (trials, times), it is that of a single sample, and each width divides it by its root.
 
     `snr` (zero where nothing triggered), `pixel` and `width_index` are each (trials, times). Ties go to the
     lowest pixel, then the narrowest width.
@@ -59,6 +60,12 @@ class Peaks:
         levels = [width.bit_length() - 1 for width in self.widths]
         if not levels or self.widths != sorted({1 << max(level, 0) for level in levels}):
             raise ValueError(f"widths must be ascending powers of two, not {self.widths}")
+        gains = np.ones(len(levels), np.float32)
+        if scale.ndim == 2:
+            gains, scale = (
+                gains / np.sqrt(self.widths, dtype=np.float32),
+                np.broadcast_to(scale, (len(levels), *scale.shape)),
+            )
         if scale.ndim != 3 or len(scale) != len(levels) or not scale.size:
             raise ValueError(f"scale must be ({len(levels)} widths, trials, times), not {scale.shape}")
         if not trigger >= 0:
@@ -71,20 +78,20 @@ class Peaks:
         self._tile = _tile_length(scale.shape[2], scale.shape[1], self.widths[-1])
         width_of_level = np.full(levels[-1] + 1, -1)
         width_of_level[levels] = range(len(levels))
-        floors = self._floors(scale, levels, trigger)
+        floors = self._floors(scale, levels, trigger / gains)
         self._findings = Findings(
-            floors, width_of_level, scale, np.float32(trigger), self.snr, self.pixel, self.width_index
+            floors, width_of_level, scale, gains, np.float32(trigger), self.snr, self.pixel, self.width_index
         )
 
-    def _floors(self, scale: np.ndarray, levels: list[int], trigger: float) -> np.ndarray:
+    def _floors(self, scale: np.ndarray, levels: list[int], triggers: np.ndarray) -> np.ndarray:
         """(tiles, trials, levels): sums at or below these cannot trigger."""
         starts = range(0, scale.shape[2], self._tile)
         floors = np.full((len(starts), scale.shape[1], levels[-1] + 1), np.inf, np.float32)
-        looked_at = self._tile if scale.strides[2] else 1
+        looked_at, widths = self._tile if scale.strides[2] else 1, None if scale.strides[0] else 1
         for tile_floors, start in zip(floors, starts, strict=True):
-            largest = np.fmax.reduce(scale[:, :, start : start + looked_at], axis=2).T
+            largest = np.fmax.reduce(scale[:widths, :, start : start + looked_at], axis=2).T
             with np.errstate(all="ignore"):  # the margin is for rounding
-                tile_floors[:, levels] = np.where(largest > 0, 0.9999 * trigger / largest, np.inf)
+                tile_floors[:, levels] = np.where(largest > 0, 0.9999 * triggers / largest, np.inf)
         return floors
 
 

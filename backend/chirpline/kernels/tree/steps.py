@@ -37,6 +37,7 @@ class Findings(NamedTuple):
     floors: np.ndarray
     width_of_level: np.ndarray
     scale: np.ndarray
+    width_gains: np.ndarray
     trigger: np.float32
     snr: np.ndarray
     pixel: np.ndarray
@@ -182,7 +183,7 @@ def _record(
             if not simd.any_above(simd.load(row, first, _FLOATS), simd.fill(floors[level], _FLOATS)):
                 continue
             for t in range(start + first, start + min(first + _FLOATS, times)):
-                snr = sums[t - start] * found.scale[width, trial, t]
+                snr = sums[t - start] * found.scale[width, trial, t] * found.width_gains[width]
                 best = found.snr[trial, t]
                 if snr > found.trigger and (snr > best or (snr == best and pixel < found.pixel[trial, t])):
                     found.snr[trial, t] = snr

@@ -178,7 +178,10 @@ class ChirpFit:
     def _caveat(self) -> str | None:
         if self._is_cut_short():
             return CUT_SHORT
-        return ABOVE_DMS if self.chirp[1] > self._bank.longest + 0.2 * self._bank.dwell(self.chirp) else None
+        return ABOVE_DMS if self._is_above_dms() else None
+
+    def _is_above_dms(self) -> bool:
+        return self.chirp[1] > self._bank.longest + 0.2 * self._bank.dwell(self.chirp)
 
     def _is_cut_short(self) -> bool:
         """Whether the sweep may go on into masked time, so that its length, and so the DM, is in doubt."""
@@ -229,7 +232,8 @@ class ChirpFit:
         if not self._location.is_point:
             edges = self._bank.edges(self.chirp[None], self._window.samples)
             spectra = self._sums.spectra(*edges, np.ones(1, np.float32))[..., 0]
-            if not is_unfocused_pulse(self._view, spectra, self._sums.variances(*edges)[:, 0]):
+            variances = self._sums.variances(*edges)[:, 0]
+            if self._is_above_dms() or not is_unfocused_pulse(self._view, spectra, variances):
                 return NO_POINT_SOURCE
         if self._coverage(self.chirp[None])[0] < LEAST_COVERAGE / 2:
             return MOSTLY_MASKED

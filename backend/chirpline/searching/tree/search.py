@@ -146,7 +146,7 @@ class TreeSearch(ChunkedSearch):
         queue = TriggerQueue(cleaning, search, self._fractions, np.concatenate(triggers))
         yield from queue.candidates(self.most_fits())
         self.leave_out(window, *queue.left_out()[:, ::2].T)
-        self.context.report_flags(window.first + self.chunking.before, cleaning.lost[own] * came_valid)
+        self.context.report_flags(window.first + self.chunking.before, (cleaning.lost[own] * came_valid).T)
 
     def _cleaned(self, window: Window) -> Cleaning:
         cleaning, search, band = Cleaning(window, self.view), self.context.search, self.stream.band
@@ -207,10 +207,7 @@ class TreeSearch(ChunkedSearch):
                     tier.tree.additions * (samples + spread / 2) + tier.tree.trials * levels * samples
                 )
         self.predicted_operations_per_s = operations * self.stream.sample_rate_hz / chunking.length
-        peaks = max(
-            tier.tree.trials * min(tier.times_at_once, chunking.length) * (32 + 4 * len(tier.widths))
-            for tier in self._tiers
-        )
+        peaks = max(tier.tree.trials * min(tier.times_at_once, chunking.length) * 20 for tier in self._tiers)
         dumps = chunking.held + chunking.window * (1 if len(self._tiers) == 1 else 2)
         self.memory_bytes = (
             4 * channels * ((numbers + 2) * dumps + 24 * chunking.window) + peaks + imaging_bytes
@@ -244,23 +241,20 @@ class TreeSearch(ChunkedSearch):
         yield triggers[triggers["snr"] > least + _PART_MARGIN * (trials >= tier.trials)]
 
     def _scales(self, tier: Tier, valid: np.ndarray, samples: int) -> np.ndarray:
-        """One over the noise of every boxcar (width, trial, time). The mask goes through the same tree as the
-        data, so that masked samples bias nothing."""
+        """One over the noise of a single sample (trial, time). The mask goes through the same tree as the
+        data. Each cell counts as its fullest within the widest boxcar, so that no edge of a mask triggers."""
         tree, fullest = tier.tree, valid.max(axis=1)
         full = np.diff(np.concatenate([[0], fullest.cumsum()])[tree.bands]).astype(np.float32)
-        least = LEAST_COVERAGE * np.maximum(full, 1e-3)
-        shape = len(tier.widths), tree.trials, samples - tier.widths[-1] + 1
+        least, shape = LEAST_COVERAGE * np.maximum(full, 1e-3), (tree.trials, samples - tier.widths[-1] + 1)
         if (valid.min(axis=1) == fullest).all():
-            widths = np.array(tier.widths, np.float32)[:, None, None]
             return np.broadcast_to(
-                (full > least) / np.sqrt(widths * np.maximum(full, least)) / self.pixel_sigma(), shape
+                (full > least) / np.sqrt(np.maximum(full, least)) / self.pixel_sigma(), shape
             )
-        scales, variance = np.zeros(shape, np.float32), tree.transform(valid, samples)
-        for scale, width in zip(scales, tier.widths, strict=True):
-            part = variance[:, : shape[2]]
-            np.divide(1 / self.pixel_sigma(), np.sqrt(part), scale, where=part >= least * width)
-            variance = variance[:, :-width] + variance[:, width:]
-        return scales
+        for width in tier.widths[:-1]:
+            valid = np.maximum(valid[:, :-width], valid[:, width:])
+        scales = tree.transform(valid, shape[1])
+        scales[scales < least] = np.inf
+        return np.divide(1 / self.pixel_sigma(), np.sqrt(scales, scales), scales)
 
 
 def _local_maxima(plane: np.ndarray, bands: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
