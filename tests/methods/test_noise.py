@@ -56,14 +56,14 @@ def test_the_trees_boxcars_have_unit_variance(search, method):
     stage, window = whole_window(search, method)
     (tier,) = stage._tiers
     samples = window.samples - int(tier.tree.last_shift.max())
-    scales = stage._scales(tier, window.valid, samples)
+    scale = stage._scales(tier, window.valid, samples)
     _, spectra = next(
         iter(stage.pixel_spectra(window.data, tier.tree.first_shift, samples + tier.tree.last_shift))
     )
     sums = np.array([tier.tree.transform(pixel, samples) for pixel in spectra[::9]])
-    for width, scale in zip(tier.widths, scales, strict=True):
+    for width in tier.widths:
         boxcars = np.lib.stride_tricks.sliding_window_view(sums, width, axis=-1).sum(axis=-1)
-        snr = (boxcars[..., : scale.shape[1]] * scale)[:, scale > 0]
+        snr = (boxcars[..., : scale.shape[1]] * scale / width**0.5)[:, scale > 0]
         assert (snr.mean(), snr.std()) == pytest.approx((0, 1), abs=0.04), width
 
 

@@ -62,9 +62,9 @@ class ChunkedSearch(Stage):
         """The pulses near the first `length` arrival times of the window's chunk."""
         raise NotImplementedError
 
-    def most_fits(self) -> float:
-        """How many peaks may be measured in one chunk."""
-        return max(self.context.search.max_fits_per_s * self.turn_s, _FEWEST_FITS)
+    def most_fits(self, length: int) -> float:
+        """How many peaks may be measured in a chunk of so many dumps."""
+        return max(self.context.search.max_fits_per_s * length / self.stream.sample_rate_hz, _FEWEST_FITS)
 
     def leave_out(self, window: Window, centres: np.ndarray, widths: np.ndarray) -> None:
         """List the arrival times of peaks that there was no time to measure, given in the window's dumps."""

@@ -96,7 +96,7 @@ class ChirpSearch(ChunkedSearch):
         chirps, is_own = np.concatenate([own, beside]), np.arange(len(own) + len(beside)) < len(own)
         snr, pixels = np.concatenate([snr, beside_snr]), np.concatenate([pixels, beside_pixels])
         explained, untouched = np.zeros(len(chirps)), sums
-        for _ in range(math.ceil(self.most_fits())):
+        for _ in range(math.ceil(self.most_fits(length))):
             if not (is_own & (is_open := snr - explained >= trigger)).any():
                 break
             best = int(np.where(is_open, snr, 0).argmax())

@@ -144,7 +144,7 @@ class TreeSearch(ChunkedSearch):
         own = np.s_[:, self.chunking.before : self.chunking.before + length]
         came_valid = window.valid[own].copy()
         queue = TriggerQueue(cleaning, search, self._fractions, np.concatenate(triggers))
-        yield from queue.candidates(self.most_fits())
+        yield from queue.candidates(self.most_fits(length))
         self.leave_out(window, *queue.left_out()[:, ::2].T)
         self.context.report_flags(window.first + self.chunking.before, (cleaning.lost[own] * came_valid).T)
 
@@ -242,7 +242,7 @@ class TreeSearch(ChunkedSearch):
 
     def _scales(self, tier: Tier, valid: np.ndarray, samples: int) -> np.ndarray:
         """One over the noise of a single sample (trial, time). The mask goes through the same tree as the
-        data. Each cell counts as its fullest within the widest boxcar, so that no edge of a mask triggers."""
+        data. Boxcars differ at its edges, so the mean of the narrowest and the widest stands for all."""
         tree, fullest = tier.tree, valid.max(axis=1)
         full = np.diff(np.concatenate([[0], fullest.cumsum()])[tree.bands]).astype(np.float32)
         least, shape = LEAST_COVERAGE * np.maximum(full, 1e-3), (tree.trials, samples - tier.widths[-1] + 1)
@@ -250,11 +250,12 @@ class TreeSearch(ChunkedSearch):
             return np.broadcast_to(
                 (full > least) / np.sqrt(np.maximum(full, least)) / self.pixel_sigma(), shape
             )
+        smoothed = valid
         for width in tier.widths[:-1]:
-            valid = np.maximum(valid[:, :-width], valid[:, width:])
-        scales = tree.transform(valid, shape[1])
+            smoothed = (smoothed[:, :-width] + smoothed[:, width:]) / 2
+        scales = tree.transform((valid[:, : smoothed.shape[1]] + smoothed) / 2, shape[1])
         scales[scales < least] = np.inf
-        return np.divide(1 / self.pixel_sigma(), np.sqrt(scales, scales), scales)
+        return np.divide(1 / self.pixel_sigma(), np.sqrt(scales, out=scales), out=scales)
 
 
 def _local_maxima(plane: np.ndarray, bands: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

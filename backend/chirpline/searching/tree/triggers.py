@@ -26,9 +26,9 @@ class TriggerQueue:
         self, cleaning: Cleaning, search: SearchOptions, fractions: np.ndarray, triggers: np.ndarray
     ) -> None:
         self._cleaning, self._view, self._search, self._fractions = cleaning, cleaning.view, search, fractions
-        self._triggers = triggers[np.argsort(-triggers["snr"], kind="stable")]
+        self._triggers = _distinct(triggers[np.argsort(-triggers["snr"], kind="stable")], fractions)
         self._least_snr = 0.9 * resolution.trigger_snr(search)
-        self._least = np.full(len(triggers), self._least_snr)
+        self._least = np.full(len(self._triggers), self._least_snr)
 
     def candidates(self, most_fits: float) -> Iterator[Candidate]:
         while most_fits > 0 and (waiting := np.flatnonzero(self._is_waiting())).size:
@@ -102,3 +102,11 @@ class TriggerQueue:
                 tracks[:, :2].sum(axis=1) > track.centre
             )
             self._least = np.maximum(self._least, self._least_snr + overlaps * found.snr / DYNAMIC_RANGE)
+
+
+def _distinct(triggers: np.ndarray, fractions: np.ndarray) -> np.ndarray:
+    """The first of each group that differs by under half a boxcar: noise puts many maxima on a wide peak."""
+    centres, sweeps, widths = triggers["track"].T[..., None]
+    ends = (centres + sweeps * fractions[triggers["band"] - (0, 1)]) // (widths / 2)
+    keys = np.column_stack([ends, widths, triggers["band"], triggers["offset"]])
+    return triggers[np.sort(np.unique(keys, axis=0, return_index=True)[1])]
