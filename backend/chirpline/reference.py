@@ -54,12 +54,19 @@ _TITLES = {
 
 
 def reference() -> str:
-    sections = [_section(f"`[{name}]`", "", model) for name, model in _TABLES.items()]
+    sections = [_section(f"`[{name}]`", "", list(keys_of(model))) for name, model in _TABLES.items()]
+    listed: dict[str, list[Key]] = {"": []}
     for plugin in _built_in():
         # The standard stages run unasked, and have no table unless they have keys.
         if plugin.provides.Options.model_fields or plugin.kind not in ("conditioning", "stage"):
-            title = _TITLES[plugin.kind].format(plugin.name)
-            sections.append(_section(title, summary_of(plugin.provides), plugin.provides.Options))
+            keys, summary = list(keys_of(plugin.provides.Options)), summary_of(plugin.provides)
+            like = max(listed, key=lambda name: sum(key in listed[name] for key in keys))
+            if len(shared := [key for key in keys if key in listed[like]]) > 2:
+                names = ", ".join(f"`{key.name}`" for key in shared)
+                summary += f" It shares these keys with `{like}` above: {names}."
+                keys = [key for key in keys if key not in shared]
+            listed[plugin.name] = keys
+            sections.append(_section(_TITLES[plugin.kind].format(plugin.name), summary, keys))
     return "\n".join([_HEAD, *sections])
 
 
@@ -73,10 +80,10 @@ def _built_in() -> list[Plugin]:
     return sorted(own, key=lambda plugin: (list(_TITLES).index(plugin.kind), plugin.name))
 
 
-def _section(title: str, summary: str, model: type[Options]) -> str:
-    rows = ["| " + " | ".join(_cells(key)) + " |" for key in keys_of(model)]
+def _section(title: str, summary: str, keys: list[Key]) -> str:
+    rows = ["| " + " | ".join(_cells(key)) + " |" for key in keys]
     table = "\n".join(["| Key | Type | Default | Meaning |", "|---|---|---|---|", *rows])
-    return "\n\n".join(filter(None, [f"## {title}", summary, table if rows else "It has no keys."])) + "\n"
+    return "\n\n".join(filter(None, [f"## {title}", summary, table if rows else ""])) + "\n"
 
 
 def _cells(key: Key) -> Iterator[str]:
