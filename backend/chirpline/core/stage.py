@@ -30,6 +30,8 @@ class Context:
     """The names that `Candidate.columns` may have in this run."""
     worker: int = 0
     workers: int = 1
+    threads: int = 1
+    """How many threads the stage may keep busy. It is 1 unless the stage is `threaded`."""
     empty: Callable[[tuple[int, ...], Any], np.ndarray] = np.empty
     """Allocates an output array, where possible in the memory that the next process reads."""
     read_voltages: Callable[[int, int], Block] | None = None
@@ -57,6 +59,8 @@ class Stage:
     """How several workers split the work. "time": the stage keeps no state and gives one block for each
     block, so any worker may take any block. "share": every worker gets every block and does the part that
     `context.worker` of `context.workers` names; only for stages that give findings."""
+    threaded: ClassVar[bool] = False
+    """A search that divides its work over `context.threads`, and so needs only one process on each host."""
 
     # `describe` may set these.
     granule: int = 1
