@@ -3,6 +3,7 @@
 import json
 import shutil
 import urllib.request
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -10,7 +11,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import chirpline
 from chirpline import InputError
-from chirpline.monitor.server import serving
+from chirpline.monitor.server import Monitor
 from command_line import candidates
 from command_line import chirpline as command
 
@@ -84,10 +85,10 @@ def test_routes_and_metrics(tmp_path):
     (tmp_path / "plots").mkdir()
     (tmp_path / "plots/a.png").write_text("picture")
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    with serving("127.0.0.1:0", tmp_path) as url:
+    with closing(Monitor("127.0.0.1:0", tmp_path)) as monitor:
 
         def get(route):
-            with direct.open(url + route, timeout=60) as reply:
+            with direct.open(monitor.url + route, timeout=60) as reply:
                 return reply.read().decode()
 
         assert "<html" in get("") and get("healthz") and get("plots/a.png") == "picture"

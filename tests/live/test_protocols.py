@@ -333,7 +333,7 @@ def test_a_port_in_use_is_named(kind):
     source = described(kind)
     with socket.socket(type=socket.SOCK_STREAM if kind == "zmq" else socket.SOCK_DGRAM) as holder:
         holder.bind(("127.0.0.1", source.address.port))
-        with pytest.raises(chirpline.InputError, match="free port"):
+        with pytest.raises(chirpline.RunError, match="free port"):
             list(source.blocks(source.stream, 1000))
 
 

@@ -5,20 +5,20 @@ import os
 import re
 import signal
 import socket
-from contextlib import ExitStack
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
 import psutil
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from chirpline import InputError
+from chirpline import InputError, RunError
 from chirpline.monitor import metrics
-from chirpline.monitor.server import serving
+from chirpline.monitor.server import Monitor
 from chirpline.monitor.watcher import Watcher
 from chirpline.monitor.web import LARGEST_REQUEST_BYTES, MOST_CONNECTIONS
 from toy_runs import read, searched, toy, wait_until
-from watching import watched
+from watching import Watched, watched
 
 METHODS = ["marks", "other"]
 HOSTILE = 'a"} 1\nchirpline_forged{b="\\'
@@ -158,6 +158,20 @@ def test_the_port_is_freed_when_the_scheduler_is_killed(tmp_path):
 
 
 def test_a_bad_or_busy_address_is_refused(run, tmp_path):
-    for address, message in [(run.address, "free port"), ("nowhere", "end in a port"), (":70000", "65535")]:
-        with pytest.raises(InputError, match=message), serving(address, tmp_path):
-            pass
+    for address, message in [("nowhere", "end in a port"), (":70000", "65535")]:
+        with pytest.raises(InputError, match=message):
+            Monitor(address, tmp_path)
+    with pytest.raises(RunError, match="free port"):
+        Monitor(run.address, tmp_path)
+
+
+def test_a_killed_server_is_replaced_at_the_same_address(tmp_path):
+    def answers():
+        monitor.revive()
+        with suppress(ConnectionError):
+            return Watched(None, monitor.url.split("/")[2], tmp_path).ask("/")[0] == 200
+
+    with closing(Monitor("0", tmp_path)) as monitor:
+        monitor._process.kill()
+        monitor._process.wait()
+        assert wait_until(answers)

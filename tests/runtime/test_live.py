@@ -2,13 +2,18 @@
 
 import os
 import signal
+import socket
+import threading
 
 import numpy as np
 import pytest
 
 import chirpline
-from chirpline import Block, InputError
+from chirpline import Block, InputError, RunError
 from chirpline.pipeline.graph import Graph
+from chirpline.runtime.layout import Layout
+from chirpline.runtime.supervision.faults import Faults
+from chirpline.runtime.transport.channel import Channel
 from chirpline.runtime.workers.voltage_buffer import VoltageBuffer
 from scenes import scene
 from toy_runs import command, pids, read, rows, run, searched, toy, troubled, wait_for_status
@@ -86,6 +91,55 @@ def test_a_silent_sender_is_a_stall_and_its_samples_are_masked(tmp_path):
         gaps = finish(process, out)
     assert (500, 10_000, "no data") in gaps["marks"]
     assert read(out, "telemetry")["methods"]["marks"]["samples"]["masked"] == 9500
+
+
+def test_masked_data_is_a_stall_and_a_source_without_finish_ends_on_a_signal(tmp_path):
+    source = {"kind": "endless-ramp", "masked": [300, 10**9]}
+    with command(tmp_path, toy(source=source, runtime={"stall_s": 0.5, "workers": 1})) as process:
+        wait_for_status(out := tmp_path / "out", lambda s: "wholly masked" in s["health"]["reason"])
+        finish(process, out)
+
+
+@pytest.mark.parametrize(("silent_until", "end"), [(0, 333), (5000, 5000)])
+def test_a_last_silence_is_listed_and_padding_is_not_counted(tmp_path, silent_until, end):
+    source = {"kind": "short-ramp", "samples": silent_until}
+    result = run(toy(source=source, conditioning={"tens": {}}, runtime={"workers": 1}), tmp_path / "out")
+    samples = result.telemetry["methods"]["marks"]["samples"]
+    assert samples == {"received": end, "searched": 333, "masked": end - 333, "dropped": 0}
+    gaps = read(result.out_dir, "run")["unsearched"]
+    assert sum(gap["end_sample"] - gap["first_sample"] for gap in gaps) == end - 333
+
+
+def test_blocks_of_the_wrong_length_are_refused():
+    deployment = chirpline.load_deployment(toy(source={"kind": "ragged-ramp"}, conditioning={"tens": {}}))
+    with pytest.raises(RunError, match="starts at sample 7"):
+        list(Graph(deployment).blocks(deployment.open_source()))
+
+
+def test_restarts_back_off_until_there_is_progress(tmp_path):
+    layout = Layout(Graph(chirpline.load_deployment(toy(**LIVE)), tmp_path), 1)
+    faults, unit, pauses_s = Faults(layout), layout.unit_of("source"), []
+    while faults.judge(unit, "source", None) == "retry":
+        pauses_s.append(faults.pause_s(unit))
+    assert pauses_s == [0, 0.25, 0.5, 1, 2, 4, 8, 8, 8, 8]
+    faults.forgive("marks")
+    assert faults.judge(unit, "source", None) == "retry" and faults.pause_s(unit) == 0
+
+
+def test_threads_may_share_a_channel():
+    sender, receiver = map(Channel, socket.socketpair())
+    threads = [
+        threading.Thread(target=lambda: [sender.send({"n": n}) for n in range(3000)]) for _ in range(3)
+    ]
+    notes = []
+    for thread in threads:
+        thread.start()
+    while any(thread.is_alive() for thread in threads) or sender.unsent_bytes:
+        sender.push()
+        notes += receiver.receive()
+    notes += [note for _ in range(10) for note in receiver.receive()]
+    sender.close(), receiver.close()
+    assert sorted(note["n"] for note in notes) == sorted([*range(3000)] * 3)
 
 
 def test_a_live_run_cannot_resume(tmp_path):

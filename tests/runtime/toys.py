@@ -128,6 +128,41 @@ class LiveRamp(Ramp):
         self._is_finished = True
 
 
+class EndlessRamp(LiveRamp):
+    """It cannot be asked to finish."""
+
+    name = "endless-ramp"
+    finish = chirpline.Source.finish
+
+
+class ShortRamp(LiveRamp):
+    """It ends within a block, and its sender is then silent until `samples`."""
+
+    name = "short-ramp"
+
+    def blocks(self, stream, block_samples, first_sample=0):
+        yield from (
+            self.read(first, min(block_samples, 333 - first)) for first in range(0, 333, block_samples)
+        )
+        self.reached_sample = max(self.reached_sample, self.options.samples)
+
+
+class RaggedRamp(LiveRamp):
+    name = "ragged-ramp"
+
+    def blocks(self, stream, block_samples, first_sample=0):
+        yield from (self.read(first, 7) for first in range(0, 700, 7))
+
+
+class Tens(chirpline.Conditioner):
+    name = "tens"
+    accepts = SpectrumStream
+    granule = 10
+
+    def process(self, block):
+        yield block
+
+
 class Copy(Stage):
     scaling = "time"
 
@@ -253,4 +288,17 @@ class Tally(chirpline.Sink):
 
 @chirpline.hookimpl
 def chirpline_plugins():
-    return [Ramp, LiveRamp, Marks, OtherMarks, FlaggedMarks, Carrier, Gate, Tally]
+    return [
+        Ramp,
+        LiveRamp,
+        EndlessRamp,
+        ShortRamp,
+        RaggedRamp,
+        Tens,
+        Marks,
+        OtherMarks,
+        FlaggedMarks,
+        Carrier,
+        Gate,
+        Tally,
+    ]

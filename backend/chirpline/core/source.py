@@ -42,6 +42,8 @@ class Source:
     Options: ClassVar[type[tables.Options]] = tables.Options
     live: ClassVar[bool] = False
     """Its data never waits and cannot be read again."""
+    reached_sample = 0
+    """The end of the last block. A live source whose sender has fallen silent raises it to the present."""
 
     def __init__(self, options: tables.Options | None = None, context: SourceContext | None = None) -> None:
         self.options: Any = self.Options() if options is None else options
@@ -71,7 +73,7 @@ class Source:
             yield self.read(first, length)
 
     def finish(self) -> None:
-        """Ask a live source's `blocks` to end."""
+        """Ask a live source's `blocks` to end. Without this method, it is left at its next yield."""
 
     def close(self) -> None:
         """Release files and sockets."""

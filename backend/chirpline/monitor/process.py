@@ -1,4 +1,4 @@
-"""The web server's process, which `serving` starts with a socket that is bound already."""
+"""The web server's process, which `Monitor` starts with a socket that is bound already."""
 
 import os
 import select

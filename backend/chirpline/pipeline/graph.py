@@ -13,7 +13,7 @@ from chirpline import dispersion, sky
 from chirpline.config.deployment import STANDARD_CONDITIONING, Chosen, Deployment
 from chirpline.core.block import Block
 from chirpline.core.candidate import Candidate
-from chirpline.core.errors import InputError
+from chirpline.core.errors import InputError, RunError
 from chirpline.core.source import Source
 from chirpline.core.stage import Conditioner, Context, Stage
 from chirpline.core.stream import CandidateStream, Stream, VoltageStream
@@ -95,6 +95,12 @@ class Graph:
     def blocks(self, source: Source, first_sample: int = 0) -> Iterator[Block | None]:
         """A described source's blocks, the last one padded to suit every stage."""
         for block in source.blocks(self.stream, self.block_samples, first_sample):
+            if block and block.first_sample % self.granule:
+                raise RunError(
+                    f"The source gave a block that starts at sample {block.first_sample}. Its `blocks` must "
+                    f"start each at a multiple of block_samples, which is {self.block_samples} in this run."
+                )
+            source.reached_sample = max(source.reached_sample, block.end_sample if block else 0)
             yield block and block.padded(-(-block.samples // self.granule) * self.granule)
 
     def block_bytes(self) -> int:

@@ -77,10 +77,11 @@ def run_since(
                 "A live source cannot be read again, so --resume does not apply. Give a new --out."
             )
         layout, hosts = _arrange(graph, stack)
+        monitor = None
         if deployment.runtime.monitor is not None:
-            from chirpline.monitor.server import serving
+            from chirpline.monitor.server import Monitor
 
-            stack.enter_context(serving(deployment.runtime.monitor, path))
+            monitor = stack.enter_context(closing(Monitor(deployment.runtime.monitor, path)))
         stack.enter_context(folder.claimed(out_dir))
         folder.check_folder(out_dir, overwrite, resume)  # another run may have held it until now
         checkpoint = Checkpoint(graph, path)
@@ -100,6 +101,8 @@ def run_since(
             def publish(snapshot: Snapshot) -> None:
                 picture.update()  # before the checkpoint, so that a resumed run's picture has no hole
                 files.update(snapshot)
+                if monitor:
+                    monitor.revive()
                 if shown:
                     line.show(snapshot)
 

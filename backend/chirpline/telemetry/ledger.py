@@ -79,6 +79,8 @@ class Ledger:
         self._method, self._unsearched = method, unsearched
         self.position = 0
         """Everything before this sample has been counted."""
+        self.end = 1 << 62
+        """Where a live stream ended. What follows is only the padding of its last block."""
         self._counts: Counter[str] = Counter()
         self._held: deque[Span] = deque()
         self._causes: deque[Gap] = deque(maxlen=_MOST_HELD)
@@ -155,14 +157,15 @@ class Ledger:
 
     def _count(self, end: int, span: Span) -> None:
         """Count up to `end` within a span that the search took."""
-        if (start := self.position) < end:
+        if (start := self.position) < (end := min(end, self.end)):
             flagged = sum(_part(flag, start, end) for flag in _reaching(self._flagged, start, end))
-            searched = max(0, _part(span, start, end) - flagged)
+            taken = span[0], min(span[1], self.end), span[2]
+            searched = min(max(0, _part(taken, start, end) - flagged), end - start)
             self._counts.update(searched=searched, masked=end - start - searched)
             self.position = end
 
     def _miss(self, end: int, cause: str) -> None:
-        if end > self.position:
+        if (end := min(end, self.end)) > self.position:
             self._counts["masked" if cause in (MASKED, NO_DATA) else "dropped"] += end - self.position
             start, self.position = self.position, end
             self._unsearched(self._method, start, end, cause)

@@ -8,6 +8,7 @@ from chirpline.runtime.layout import Layout, Unit
 from chirpline.runtime.workers.activity import NO_INPUT
 
 ATTEMPTS = 3
+_FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.25, 8.0
 Verdict = Literal["retry", "set aside", "give up"]
 
 
@@ -34,6 +35,13 @@ class Faults:
             return "give up"
         self.set_aside.setdefault(stage, []).append(key)
         return "set aside"
+
+    def pause_s(self, unit: Unit) -> float:
+        """How long a live run waits to restart a unit, so that a passing fault cannot use up its restarts."""
+        repeats = self._strikes[unit.name] - 1
+        if repeats < 1 or not self._layout.graph.live:
+            return 0.0
+        return min(_FIRST_PAUSE_S * 2 ** min(repeats - 1, 16), _LONGEST_PAUSE_S)
 
     def forgive(self, method: str) -> None:
         """A method has made progress, so the stages that it depends on are not beyond hope."""

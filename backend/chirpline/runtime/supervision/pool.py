@@ -1,6 +1,7 @@
 """The worker pool: which worker holds each rank, and where it runs."""
 
 import itertools
+import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
@@ -19,6 +20,8 @@ class Member:
     unit: Unit
     index: int
     is_replacement: bool = False
+    due_s: float = 0.0
+    """It is not started before this reading of the monotonic clock."""
     host: str | None = None
     """None while it waits for one."""
     hostname: str = ""
@@ -60,13 +63,16 @@ class WorkerPool:
                 self._hosts.send(member.host, {"do": "kill", "id": member.id})
         return members
 
-    def replace(self, ranks: Iterable[str]) -> None:
+    def replace(self, ranks: Iterable[str], pause_s: float = 0.0) -> None:
+        due_s = time.monotonic() + pause_s
         for old in self.dismiss(ranks):
-            self.ranks[old.rank] = Member(next(self._ids), old.unit, old.index, is_replacement=True)
+            self.ranks[old.rank] = Member(
+                next(self._ids), old.unit, old.index, is_replacement=True, due_s=due_s
+            )
 
     def start_waiting(self, job_for: Callable[[Member], Job]) -> list[Member]:
         """Start those that have no process yet, and return any for which there is no host."""
-        waiting = [member for member in self.ranks.values() if member.host is None]
+        waiting = [m for m in self.ranks.values() if m.host is None and m.due_s <= time.monotonic()]
         for member in waiting:
             taken = {rank: other.host for rank, other in self.ranks.items() if other.host}
             member.host = self._hosts.place(member.unit, member.index, taken)

@@ -73,6 +73,10 @@ class Progress:
         before_s = {method: self.committed_s(method) for method in self.active_methods}
         if "read" in report:
             self._take_read(*report["read"])
+        if "end" in report:
+            self.read_samples = report["end"]
+            for ledger in self.ledgers.values():
+                ledger.end = report["end"]
         self.source_has_ended |= unit.role == "source" and report["done"]
         for method, *gap in report.get("gaps", ()):
             for each in [method] if method else self.active_methods:

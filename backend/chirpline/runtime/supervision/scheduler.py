@@ -201,7 +201,7 @@ class Scheduler:
     def _replace(self, member: Member, stage: str) -> None:
         self._totals.restarts[stage] += 1
         ranks = self._faults.to_replace(member.unit, member.rank)
-        self._pool.replace(ranks)
+        self._pool.replace(ranks, self._faults.pause_s(member.unit))
         self._progress.forget_uncommitted([u for u in self._layout.units.values() if u.ranks[0] in ranks])
 
     def _note_set_aside(self, unit: Unit, stage: str, key: float, why: str) -> None:

@@ -21,6 +21,7 @@ class Totals:
         self._started_unix_s = started_unix_s
         self._retired: Sums = defaultdict(Counter)
         self._searched_s = time.monotonic()
+        self._is_masked = False
         self.first_block_s: float | None = None
         self.restarts: Counter[str] = Counter()
         self.set_aside: Counter[str] = Counter()
@@ -33,7 +34,9 @@ class Totals:
         member.seen = member.seen | {"in_call_s": 0.0}
         if "read" in report and self.first_block_s is None:
             self.first_block_s = time.time() - self._started_unix_s
-        if has_moved and member.unit.role == "search":
+        if covered := report.get("covered"):
+            self._is_masked = not any(valid for _, _, valid in covered)
+        if has_moved and member.unit.role == "search" and not self._is_masked:
             self._searched_s = time.monotonic()
         return has_moved
 
@@ -177,7 +180,8 @@ class Totals:
         )
         stalled = is_searching and idle_s > self._graph.deployment.runtime.stall_s
         reasons = [f"{name} is {stages[name]['state']}" for name in lost]
-        reasons += [f"no block has been searched for {idle_s:.0f} s"] * stalled
+        cause = ", and the latest was wholly masked" * self._is_masked
+        reasons += [f"no block has been searched for {idle_s:.0f} s{cause}"] * stalled
         reasons = reasons or [f"the run has ended: {state}"] * (state in ("failed", "interrupted"))
         return shapes.Health(ok=not reasons, stalled=stalled, lost_stages=lost, reason="; ".join(reasons))
 

@@ -2,6 +2,7 @@
 
 import select
 import socket
+import threading
 import time
 from typing import Any
 
@@ -14,13 +15,17 @@ _READ_BYTES = 1 << 16
 
 
 class Channel:
-    """Neither sending nor receiving waits. What the socket cannot take yet goes with a later call."""
+    """Neither sending nor receiving waits. What the socket cannot take yet goes with a later call.
+
+    Any thread may send, since a plugin's threads log their warnings through it.
+    """
 
     def __init__(self, end: socket.socket) -> None:
         end.setblocking(False)
         self._socket = end
         self._unpacker = msgpack.Unpacker(max_buffer_size=64 << 20, strict_map_key=False)
         self._unsent = bytearray()
+        self._sending = threading.RLock()
         self.is_closed = False
 
     @property
@@ -36,16 +41,18 @@ class Channel:
 
     def queue(self, note: Note) -> None:
         """It goes with the next call, so that several notes wake the reader once."""
-        self._unsent += msgpack.packb(note, default=plain)
+        with self._sending:
+            self._unsent += msgpack.packb(note, default=plain)
 
     def push(self) -> None:
-        try:
-            while self._unsent:
-                del self._unsent[: self._socket.send(self._unsent)]
-        except BlockingIOError:
-            pass
-        except OSError:
-            self._unsent.clear()
+        with self._sending:
+            try:
+                while self._unsent:
+                    del self._unsent[: self._socket.send(self._unsent)]
+            except BlockingIOError:
+                pass
+            except OSError:
+                self._unsent.clear()
 
     def flush(self, timeout_s: float) -> None:
         deadline = time.monotonic() + timeout_s

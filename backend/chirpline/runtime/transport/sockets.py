@@ -126,6 +126,8 @@ class Transport:
         return self._readers[sender].take_freed() if sender in self._readers else ()
 
     def close(self) -> None:
+        for inbox in self._inboxes:  # first, since with no authenticator anyone is let in
+            inbox.close()
         if self._authenticator:
             self._authenticator.stop()
         self._context.destroy(linger=0)

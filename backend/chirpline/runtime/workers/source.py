@@ -36,7 +36,12 @@ class SourceWorker(Worker):
                 if self.is_draining and not self.graph.live:
                     return "cut"
                 if self.is_draining:
+                    if type(source).finish is Source.finish:  # it has no way to be asked
+                        break
                     source.finish()
+        if self.graph.live and source.reached_sample:
+            self.news["end"] = source.reached_sample
+            self.note_gap("", min(self._position, source.reached_sample), source.reached_sample, NO_DATA)
         return "end"
 
     def stage_reports(self) -> dict[str, Note]:

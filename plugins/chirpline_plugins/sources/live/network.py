@@ -1,12 +1,13 @@
 """Addresses and UDP sockets, for receivers and senders alike."""
 
+import errno
 import ipaddress
 import socket
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from typing import NamedTuple
 
-from chirpline import InputError
+from chirpline import InputError, RunError
 
 WAIT_S = 0.05
 LARGEST_DATAGRAM_BYTES = 1 << 16
@@ -42,9 +43,10 @@ class Address(NamedTuple):
     def udp_socket(self) -> socket.socket:
         return socket.socket(socket.AF_INET6 if self.host.version == 6 else socket.AF_INET, socket.SOCK_DGRAM)
 
-    def unusable(self, error: Exception) -> InputError:
+    def unusable(self, error: Exception) -> Exception:
+        """A port that is busy now may be free when a service manager tries again, so it is no bad input."""
         reason = getattr(error, "strerror", error)
-        return InputError(
+        return (RunError if getattr(error, "errno", 0) == errno.EADDRINUSE else InputError)(
             f"source.listen = {self}: {reason}. Give a free port at an address of this machine."
         )
 
