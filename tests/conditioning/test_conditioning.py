@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import chirpline
+from chirpline.pipeline.graph import Graph
+from chirpline.pipeline.inline import InlineRun
 from chirpline_plugins.conditioning.channelise import NOISE_COUNTS
 from scenes import TRACKED, scene
 
@@ -74,3 +76,14 @@ def test_a_strong_transmitter_stays_out_of_distant_channels():
 def test_channels_must_be_a_power_of_two_times_the_sources():
     with pytest.raises(chirpline.InputError, match=r"conditioning\.channels = 48.*power of two"):
         conditioned(conditioning={"channels": 48})
+
+
+def test_a_dead_antenna_is_reported_as_masked_and_the_last_blocks_padding_is_not():
+    deployment = chirpline.load_deployment(scene(source={"dead_antennas": [5], "duration_s": 0.2}))
+    run, reports = InlineRun(Graph(deployment)), []
+    stage = run.stages["channelise"]
+    stage.context = replace(stage.context, report_flags=lambda _, shares, __: reports.append(shares))
+    for _ in run.outputs():
+        pass
+    assert run.graph.stream.samples % stage.granule
+    assert np.concatenate(reports).mean(axis=1) == pytest.approx(1 / 8, abs=0.01)

@@ -68,10 +68,16 @@ class Channelise(Conditioner):
             "power_ratio": np.concatenate(ratios),
         }
         kept = valid.reshape(len(valid), len(settings), -1).mean(axis=2).T[..., None] * inputs[settings]
-        self.context.report_flags(
-            block.first_sample // split, 1 - kept.mean(axis=1) / data.shape[3], cells.spectra
-        )
+        self._report_masks(block, kept.mean(axis=1) / data.shape[3])
         yield Block(data, block.axes, block.first_sample // split, valid[..., None], extras)
+
+    def _report_masks(self, block: Block, kept: np.ndarray) -> None:
+        """`kept` (cell, channel) also lacks the padding after a recording's end, which is no loss."""
+        cells = self._cells
+        starts = np.arange(block.first_sample, block.end_sample, cells.samples)
+        recorded = np.minimum(((cells.stream.samples or math.inf) - starts) / cells.samples, 1)
+        masked = 1 - kept[recorded > 0] / recorded[recorded > 0, None]
+        self.context.report_flags(block.first_sample // cells.split, masked, cells.spectra)
 
     def _fill_cell(
         self,

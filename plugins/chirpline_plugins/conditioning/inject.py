@@ -16,7 +16,7 @@ from chirpline_plugins.sources.simulation.waves import Timetable, Waves, live_in
 
 _FINE_CHANNELS = 256  # the noise is measured in at least this many across the band
 _SPECTRA = 64  # in each granule
-_NEIGHBOURS = 16  # the bandpass is the median of this many fine channels, which leaves carriers out
+_NEIGHBOURS = 16  # the bandpass is the median of this many fine channels, to leave narrowband RFI out
 _MEDIAN_OVER_MEAN = 1 - 1 / (3 * _SPECTRA)  # of a mean of so many powers of Gaussian noise
 _DEAD_SHARE = 0.01  # of the median input's power
 _LISTED, _SCHEDULED, _DITHER = range(16, 19)  # apart from the simulator's sequences of the same seed
