@@ -127,7 +127,7 @@ def test_init_writes_a_deployment_that_loads_from_another_folder():
     source = deployment.open_source()
     assert source.describe().pointing == chirpline.Pointing(90, 45, tracked=True)
     assert [Path(name).stem for name in source.options.files] == ['a"1', 'a"2', 'a"10']
-    assert 0 < deployment.search.dm_min < deployment.search.dm_max == 3
+    assert 0 == deployment.search.dm_min < deployment.search.dm_max == 3
 
 
 def test_init_says_what_it_could_not_tell_and_guesses_nothing(capsys):
@@ -159,3 +159,10 @@ def test_the_example_finds_its_pulse():
     init()
     (found,) = chirpline.find_pulses(chirpline.load_deployment("deployment.toml"))
     assert found.dm == pytest.approx(50, abs=3) and found.time_s == pytest.approx(0.2, abs=0.003)
+
+
+@pytest.mark.parametrize(("method", "share"), [("direct-tree", 0), ("chirpolator", 1 / 20)])
+def test_init_leaves_out_the_lowest_dms_only_for_a_chirp_method(method, share):
+    init(settings=[f"search.methods=['{method}']"])
+    search = chirpline.load_deployment("deployment.toml").search
+    assert search.dm_min == pytest.approx(share * search.dm_max, rel=0.05)

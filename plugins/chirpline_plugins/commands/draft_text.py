@@ -21,7 +21,7 @@ COMMENTS = {
     "source.files": "antenna by antenna in the order of the table; globs work too",
     "source.pulses": "what the search should find",
     "search.methods": "--method replaces this list",
-    "search.dm_min": "pc/cm^3; the whole-band methods need it above zero",
+    "search.dm_min": "pc/cm^3; the chirp methods cost far less with it above zero",
     "search.dm_max": "pc/cm^3; the cost of a search grows with it",
     "search.radius_deg": "of the searched field; without it, the primary beam's",
     "search.min_width_s": "the narrowest pulse that keeps its full S/N",

@@ -22,6 +22,8 @@ MAX_WIDTHS_IN_SWEEP = 2000
 MAX_BEAMS_IN_RADIUS = 16
 """These two keep a first search small enough for a laptop."""
 LEAST_USEFUL_SAMPLES = 1000
+CHIRP_METHODS = {"chirpolator", "chirpolator-subband", "chimageator"}
+"""Their cost rises steeply as the lowest DM falls."""
 WIDEST_SEARCH = {"dm_min": 0.0, "dm_max": 1e5, "min_width_s": 1e-7, "max_width_s": 100.0}
 """Agrees with any one key that a user sets."""
 ZENITH = {"azimuth_deg": 0.0, "elevation_deg": 90.0}
@@ -135,7 +137,7 @@ def _suggest_search(stream: Stream, chosen: dict[str, Any], notes: list[str]) ->
     widest_s = max(width_s, 16 * width_s if stream.array else widest_boxcar_s(sample_s))
     return {
         "methods": ["fourier-tree" if stream.array else "tree"],
-        "dm_min": _rounded(dm_max / 20) if stream.array else 0.0,
+        "dm_min": _rounded(dm_max / 20) if CHIRP_METHODS.intersection(chosen.get("methods", ())) else 0.0,
         "dm_max": dm_max,
         "min_width_s": _rounded(width_s, 9),
         "max_width_s": _rounded(min(widest_s, 100), 9),
