@@ -13,7 +13,7 @@ from chirpline.earth_orientation import earth_orientation
 
 __all__ = [
     "EARTH_RAD_PER_S", "LIGHT_M_PER_S", "angles_deg", "baselines_s", "direction", "field_axes",
-    "field_radius", "from_icrs", "separation_deg", "to_icrs", "unit_vector", "with_depth",
+    "field_radius", "from_icrs", "leads_s", "separation_deg", "to_icrs", "unit_vector", "with_depth",
 ]  # fmt: skip
 
 LIGHT_M_PER_S = 299_792_458.0
@@ -77,6 +77,17 @@ def direction(stream: Stream, time_s: float, offset: tuple[float, float] = (0.0,
     """The unit vector at an offset, in direction cosines, from the pointing."""
     axes = field_axes(stream, time_s)
     return axes[2] + with_depth(np.array(offset)) @ axes
+
+
+def leads_s(stream: Stream, time_s: float, directions: np.ndarray) -> np.ndarray:
+    """How much earlier than at the origin waves from unit vectors (..., 3) are in the source's voltages.
+
+    The result is (..., antenna). It leaves out the delays that the telescope has tracked.
+    """
+    assert stream.array is not None
+    if centre := stream.array.delay_centre:
+        directions = directions - _centre_and_along(centre, stream.array.site, stream.mjd(time_s))[0]
+    return directions @ stream.array.positions_m.T / LIGHT_M_PER_S
 
 
 def baselines_s(stream: Stream, time_s: float) -> np.ndarray:

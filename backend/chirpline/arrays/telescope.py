@@ -47,6 +47,8 @@ class TelescopeOptions(Options):
     """The names of antennas that are recorded but must not be used."""
     cable_delays: bool = True
     """Take out the table's cable delays. Set it to false if the recorder already has."""
+    delay_tracked: bool = False
+    """Whether the delay and phase towards the pointing are already out of the voltages."""
     calibration: str = ""
     """A calibration file, as `chirpline calibrate` writes. Empty for none."""
 

@@ -1,7 +1,7 @@
 """A deployment: every table checked, every plugin found."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
@@ -89,6 +89,8 @@ class Deployment:
         self.array: Array | None = load_array(self.telescope, folder) if self.telescope else None
         pointing = self._optional(PointingOptions, "pointing")
         self.pointing = pointing.pointing() if pointing else None
+        if self.array and self.telescope and self.telescope.delay_tracked:
+            self.array = replace(self.array, delay_centre=self.pointing)
 
         source = self._table("source")
         if not isinstance(kind := source.pop("kind", None), str):

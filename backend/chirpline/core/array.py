@@ -63,6 +63,8 @@ class Array:
     """East, north and up of the site: (antenna, 3)."""
     dish_diameter_m: float
     calibration: Calibration = field(default_factory=Calibration)
+    delay_centre: Pointing | None = None
+    """The direction whose delay and phase the telescope has already taken out of the voltages, if any."""
 
     @property
     def antennas(self) -> int:

@@ -22,7 +22,7 @@ class Cells:
         self.stream = stream
         self.split = channel_split(stream, context)
         steady_samples = math.inf
-        if stream.pointing.tracked:
+        if stream.pointing.tracked and not stream.array.delay_centre:
             reach_s = np.linalg.norm(stream.array.positions_m, axis=1).max() / sky.LIGHT_M_PER_S
             fringe_hz = 2 * reach_s * stream.band.top_hz * sky.EARTH_RAD_PER_S
             steady_samples = min(1.0, _FRINGE_TURNS / max(fringe_hz, 1e-9)) * stream.sample_rate_hz
@@ -44,8 +44,8 @@ class Cells:
         if self.epoch(sample) != self._epoch:
             self._epoch = self.epoch(sample)
             middle = (self._epoch + 0.5) * self._epoch_samples if self.stream.pointing.tracked else 0
-            pointing = sky.direction(self.stream, self.stream.time_s(middle))
-            self._leads_s = self.stream.array.positions_m @ pointing / sky.LIGHT_M_PER_S
+            time_s = self.stream.time_s(middle)
+            self._leads_s = sky.leads_s(self.stream, time_s, sky.direction(self.stream, time_s))
         return self._leads_s
 
     def shifts(self, sample: int) -> np.ndarray:

@@ -98,6 +98,7 @@ def _deployment(stream: VoltageStream, context: Context, files: list[str]) -> di
             **{key: float(value) for key, value in asdict(stream.array.site).items()},
             "dish_diameter_m": float(stream.array.dish_diameter_m),
             "antennas": "antennas.csv",
+            **({"delay_tracked": True} if stream.array.delay_centre else {}),
             "calibration": "calibration.npz",
         },
         "pointing": dict(zip(keys, (pointing.longitude_deg, pointing.latitude_deg), strict=True)),

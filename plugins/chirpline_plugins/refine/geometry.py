@@ -23,9 +23,9 @@ class Geometry:
         along = (vector @ self._pole)[..., None] * self._pole
         return along + (vector - along) * np.cos(angle) + np.cross(self._pole, vector) * np.sin(angle)
 
-    def leads_s(self, offset: np.ndarray, time_s: float | None = None) -> np.ndarray:
+    def leads_s(self, offset: np.ndarray) -> np.ndarray:
         """How much earlier than the origin each antenna gets the wave: (..., antenna)."""
-        return self.direction(offset, time_s) @ self.stream.array.positions_m.T / sky.LIGHT_M_PER_S
+        return self.direction(offset) @ self.stream.array.positions_m.T / sky.LIGHT_M_PER_S
 
     def steering(self, centre: np.ndarray, offsets: np.ndarray, frequencies_hz: np.ndarray) -> np.ndarray:
         """Weights (frequency, offset, antenna) that move a beam from `centre` to each of `offsets`."""

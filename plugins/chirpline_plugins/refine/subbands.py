@@ -176,7 +176,7 @@ class Subbands:
         ].reshape(len(subbands), antennas, polarisations, self._fine_hz.shape[1], -1)
 
         # A delay's phase is the product of one for each fine channel and a slope within it.
-        leads_s = self._geometry.leads_s(self._offset, time_s)[:, None]
+        leads_s = sky.leads_s(self._stream, time_s, self._geometry.direction(self._offset, time_s))[:, None]
         fine, points = chosen.shape[-2:]
         away_hz = (np.arange(points) / points - 0.5) / self.sample_s / fine
         steps = self._weights[subbands] * _phasors(-leads_s * self._fine_hz[subbands, None])[:, :, None]

@@ -53,8 +53,8 @@ class Recording:
         end, step = span.stop - len(span) % split, self._piece_samples(split)
         for first in range(span.start, end, step):
             length = min(step, end - first)
-            direction = sky.direction(stream, stream.time_s(first + length / 2))
-            leads_s = stream.array.positions_m @ direction / sky.LIGHT_M_PER_S
+            time_s = stream.time_s(first + length / 2)
+            leads_s = sky.leads_s(stream, time_s, sky.direction(stream, time_s))
             late = (calibration.delays_s[:, inputs] - leads_s[:, None]) * stream.sample_rate_hz
             shifts = np.rint(late - np.median(late)).astype(int)
             voltages = self._shifted(first, length, shifts)

@@ -106,6 +106,7 @@ class Observation:
             "height_m": float(array.site.height_m),
             "dish_diameter_m": float(array.dish_diameter_m),
             "antennas": ANTENNAS,
+            **({"delay_tracked": True} if array.delay_centre else {}),
         }
 
 

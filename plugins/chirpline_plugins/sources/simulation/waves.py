@@ -42,6 +42,7 @@ class Waves:
         self._fixed_filters: dict[Emitter, np.ndarray] = {}
         cable_s = np.abs(paths.cable_dispersion_s).max() * math.sqrt(10e6 / max(stream.band.bottom_hz, 1e6))
         flight_s = np.linalg.norm(stream.array.positions_m, axis=1).max() / sky.LIGHT_M_PER_S
+        flight_s *= 2 if stream.array.delay_centre else 1
         self._longest_delay_s = flight_s + np.abs(paths.delays_s).max() + cable_s
         self._plain_paths = paths.gains is None and not (
             paths.delays_s.any() or paths.cable_dispersion_s.any() or paths.flagged.any()
@@ -147,8 +148,13 @@ class Waves:
         channel = min(int((emitter.tone_hz - band.bottom_hz) / band.channel_width_hz), band.channels - 1)
         turns_per_sample = (emitter.tone_hz - band.frequencies_hz[channel]) / self._stream.sample_rate_hz
         tone = _phasor(turns_per_sample * index * step % 1 + turns_per_sample * np.arange(step))
-        response = self._response(self._advances_s(emitter, 0.0), np.array([emitter.tone_hz]))
+        start_s, end_s = (self._stream.time_s(n * step) * self._drifts(emitter) for n in (index, index + 1))
+        advances_s = self._advances_s(emitter, start_s)
+        response = self._response(advances_s, np.array([emitter.tone_hz]))
         voltages = math.sqrt(2 * emitter.power) * tone[None, :, None, None] * response[:, None]
+        if end_s:
+            turns = (self._advances_s(emitter, end_s) - advances_s) * emitter.tone_hz
+            voltages *= _phasor(np.outer(turns, np.arange(step) / step))[..., None, None]
         return _Tile(index * step, slice(channel, channel + 1), voltages)
 
     def _spectral_tile(self, emitter: Emitter, index: int) -> _Tile:
@@ -179,7 +185,7 @@ class Waves:
         ).swapaxes(1, 2)
         voltages[:, 1::2] *= -1  # the spectra ascend from the channel's lower edge, not from its centre
 
-        if stream.pointing.tracked and emitter.offset is not None:
+        if self._drifts(emitter):
             drift_s = self._advances_s(emitter, middle_s + length / stream.sample_rate_hz) - advances_s
             turns = drift_s[:, None, None] * stream.band.frequencies_hz[channels]
             if np.abs(turns).max() > _NEGLIGIBLE_TURNS:
@@ -238,9 +244,14 @@ class Waves:
         frequencies_hz = bottom_hz + np.arange(samples) * (rate_hz / samples)
         return np.arange(lit.start, lit.stop), frequencies_hz, spectrum[:, None]
 
+    def _drifts(self, emitter: Emitter) -> bool:
+        """Whether its delays change. Delay tracking makes even those from the ground do so."""
+        stream = self._stream
+        return stream.pointing.tracked and (emitter.offset, stream.array.delay_centre) != (None, None)
+
     def _advances_s(self, emitter: Emitter, time_s: float) -> np.ndarray:
         """How much earlier than the origin each antenna gets the wave."""
-        return self._stream.array.positions_m @ emitter.direction(self._stream, time_s) / sky.LIGHT_M_PER_S
+        return sky.leads_s(self._stream, time_s, emitter.direction(self._stream, time_s))
 
     def _filter(self, emitter: Emitter, advances_s: np.ndarray, frequencies_hz: np.ndarray) -> np.ndarray:
         """`_response`, with the emitter's own spectrum and gains."""
@@ -254,7 +265,8 @@ class Waves:
                 :, None, : self._stream.polarisations
             ]
             factor = factor * gains * emitter.transmitter.passband(frequencies_hz)[:, None]
-            if factor.nbytes + sum(each.nbytes for each in self._fixed_filters.values()) < CACHE_BYTES:
+            held_bytes = sum(each.nbytes for each in self._fixed_filters.values())
+            if factor.nbytes + held_bytes < CACHE_BYTES and not self._drifts(emitter):
                 self._fixed_filters[emitter] = factor
         return factor
 
