@@ -1,6 +1,6 @@
 """The assembler alone, on packets whose every sample tells where it belongs."""
 
-from collections import Counter
+from collections import Counter, namedtuple
 
 import numpy as np
 import pytest
@@ -8,10 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import chirpline
-from chirpline_plugins.sources.live.assembler import Assembler, Packet
+from chirpline_plugins.sources.live.assembler import Assembler
 from scenes import scene
 
 ANTENNAS, LENGTH, BLOCK, WINDOW = 4, 10, 64, 100
+Packet = namedtuple("Packet", "antenna first_sample data")
 
 
 @pytest.fixture(scope="module")
@@ -32,13 +33,18 @@ def run_of(first, end):
     return [packet(antenna, start) for start in range(first, end, LENGTH) for antenna in range(ANTENNAS)]
 
 
-def assemble(stream, packets, **options):
+def assemble(stream, packets, batch=1, latest_sample=10**6, **options):
     """The (antenna, sample) pairs that came out, each checked to be in its place, and the counters."""
     blocks, counters = [], Counter()
     assembler = Assembler(stream, BLOCK, WINDOW, counters, blocks.append, **options)
-    for item in packets:
-        assembler.fall_silent() if item is None else assembler.add(item)
-        assert len(assembler._open) <= 5
+    for at in range(0, len(packets), batch):
+        if (items := packets[at : at + batch]) == [None]:
+            assembler.fall_silent(latest_sample)
+            continue
+        places = np.array([(item.first_sample, item.antenna, 0, 0) for item in items])
+        assembler.add(places, np.array([item.data for item in items]))
+        assembler.release()
+        assert len(assembler._open) <= 5 + batch // 16
     assembler.finish()
     starts = [block.first_sample for block in blocks]
     assert starts == sorted(set(starts)) and not any(start % BLOCK for start in starts)
@@ -51,6 +57,7 @@ def assemble(stream, packets, **options):
         )
         assert np.array_equal(block.data[:, :, 0, 0, 0], expected * valid)
         present |= {(antenna, block.first_sample + i) for antenna, i in np.argwhere(valid).tolist()}
+    del counters["packets_before_first"]
     return present, +counters
 
 
@@ -58,13 +65,13 @@ def samples_of(packets):
     return {(p.antenna, p.first_sample + i) for p in packets for i in range(LENGTH)}
 
 
-@given(st.randoms(use_true_random=True), st.integers(0, 10**13), st.floats(0, 0.3))
-def test_loss_disorder_and_duplicates_are_counted_exactly(stream, random, first, share):
+@given(st.randoms(use_true_random=True), st.integers(0, 10**13), st.floats(0, 0.3), st.integers(1, 40))
+def test_loss_disorder_and_duplicates_are_counted_exactly(stream, random, first, share, batch):
     sent = run_of(first, first + 600)
     kept = [p for i, p in enumerate(sent) if i < 8 or i == len(sent) - 1 or random.random() >= share]
     doubled = [p for p in kept if random.random() < share]
     arrived = sorted(kept + doubled, key=lambda p: p.first_sample + random.uniform(0, 30))
-    present, counters = assemble(stream, arrived)
+    present, counters = assemble(stream, arrived, batch)
     assert present == samples_of(kept)
     assert counters["packets_received"] == len(kept)
     assert counters["packets_lost"] == len(sent) - len(kept)
@@ -120,7 +127,15 @@ def test_a_jump_forwards_is_followed_without_losing_a_packet(stream):
 
 def test_a_lone_antenna_may_restart_after_a_silence(stream):
     before, after = run_of(0, 300), run_of(5000, 5300)[::ANTENNAS]
-    assert assemble(stream, [*before, None, *after])[0] == samples_of(before + after)
+    assert assemble(stream, [*before, None, *after, None])[0] == samples_of(before + after)
+
+
+@pytest.mark.parametrize("at", [0, 300])
+def test_a_fast_clock_is_not_believed_when_it_speaks_first_or_alone(stream, at):
+    right = [p for p in run_of(0, 600) if p.antenna]
+    fast, cut = run_of(10**7, 10**7 + 200)[::ANTENNAS], 3 * at // LENGTH
+    present, counters = assemble(stream, [*right[:cut], None, *fast, None, *right[cut:]])
+    assert present == samples_of(right) and counters["packets_stray"] == len(fast)
 
 
 def test_after_a_jump_backwards_the_stream_goes_on_where_it_was(stream):

@@ -8,7 +8,7 @@ import sys
 import time
 import tomllib
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, suppress
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -16,12 +16,10 @@ import pytest
 import spead2
 import spead2.send
 import zmq
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import chirpline
 from chirpline.cli.keys import keys as make_keys
-from chirpline_plugins.sources.live import base, spead, zeromq
+from chirpline_plugins.sources.live import base, zeromq
 from listening import live_scene, wait_until_bound
 from toy_runs import wait_until
 
@@ -47,6 +45,16 @@ def receive(source, send):
         wait_until_bound(source.options.listen)
         send()
         return blocks.result(timeout=60)
+
+
+def counted(source):
+    return {
+        name: count for name, count in source.counters.items() if count and name != "packets_before_first"
+    }
+
+
+def as_batch(message):
+    return np.frombuffer(message, np.uint8)[None]
 
 
 def assert_whole(source, send, expected=VOLTAGES):
@@ -108,7 +116,7 @@ def test_spead_sent_by_spead2_in_heaps_of_several_packets():
 
     def send():
         config = spead2.send.StreamConfig(max_packet_size=1472)
-        stream = spead2.send.UdpStream(spead2.ThreadPool(), [("127.0.0.1", source.address.port)], config)
+        stream = spead2.send.UdpStream(spead2.ThreadPool(), [("127.0.0.1", source.addresses[0].port)], config)
         group = spead2.send.ItemGroup(flavour=spead2.Flavour(4, 64, 48))
         for number, name in enumerate(["version", "antenna", "epoch_s", "sample"]):
             group.add_item(0x7000 + number, name, "", (), format=[("u", 48)])
@@ -122,12 +130,12 @@ def test_spead_sent_by_spead2_in_heaps_of_several_packets():
             stream.send_heap(group.get_heap(data="all"))
 
     assert_whole(source, send)
-    assert +source.counters == {"packets_received": 8}
+    assert +source.counters == {"packets_received": 8, "packets_before_first": 2 * LATER // 500}
 
 
 def test_the_documented_zmq_client():
     page = (Path(__file__).parents[2] / "docs" / "live.md").read_text()
-    (code,) = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    (code,) = re.findall(r"```python\n(import struct\nimport zmq.*?)```", page, re.DOTALL)
     exec(code, client := {})
     source = described("zmq", duration_s=7.002, **SHAPE)
     chunks = [(LATER + first, VOLTAGES[:, first : first + 500]) for first in range(0, 2000, 500)]
@@ -144,12 +152,12 @@ def test_bad_packets_are_counted_and_the_stream_goes_on(kind, caplog):
     source = described(kind, duration_s=7.002, **SHAPE)
     _, encode = source.encoder()
     (good,) = encode(0, LATER, VOLTAGES[0, :10])
-    bad = [b"", b"hello", good[:-1], *encode(2, LATER, VOLTAGES[0, :10])]
+    bad = [b"?", b"hello", good[:-1], *encode(2, LATER, VOLTAGES[0, :10])]
     centuries = [
         m for first in range(8) for m in encode(0, 2**47 + 10**15 * (kind == "zmq") + first, VOLTAGES[0, :1])
     ]
     assert_whole(source, lambda: send_own(source, bad + centuries))
-    assert +source.counters == {"packets_received": 4, "packets_malformed": 4, "packets_stray": 8}
+    assert counted(source) == {"packets_received": 4, "packets_malformed": 4, "packets_stray": 8}
     assert caplog.text.count("was refused") == 1
 
 
@@ -192,7 +200,7 @@ def test_a_sender_that_starts_first_stops_and_restarts_later_has_each_packet_cou
     for block in blocks:
         present = np.array([True, block.first_sample != 7_002_000]).reshape(2, 1, 1, 1, 1)
         assert (block.valid == present).all() and np.array_equal(block.data, voltages * present)
-    assert +source.counters == {
+    assert counted(source) == {
         "packets_received": 25,
         "packets_lost": 1 + 2 * (9000 - 7010),
         "packets_late": 1,
@@ -227,40 +235,45 @@ def test_vdif_of_another_shape_is_refused_and_invalid_frames_are_masked():
         (frame[:15] + bytes([frame[15] & 0x7F]) + frame[16:], "samples are real"),
     ]:
         with pytest.raises(ValueError, match=reason):
-            source.decode(message)
-    assert source.decode(frame[:3] + bytes([frame[3] | 0x80]) + frame[4:]) == []
+            source.locate(as_batch(message))
+    invalid = frame[:3] + bytes([frame[3] | 0x80]) + frame[4:]
+    assert len(source.locate(as_batch(invalid)).voltages) == 0
+    assert len(source.locate(np.concatenate([as_batch(invalid), as_batch(frame)])).voltages) == 1
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_damaged_packet_is_refused_or_fits_the_stream(kind):
-    source = described(kind, **SHAPE)
+def test_damaged_packets_do_not_stop_the_source(kind):
+    source, random = described(kind, **SHAPE), np.random.default_rng(1)
     samples, encode = source.encoder()
-    good = encode(1, LATER, VOLTAGES[0, : min(samples, 2000)][: 2000 if kind == "vdif-udp" else 16])[0]
-
-    @settings(max_examples=400)
-    @given(
-        st.dictionaries(st.integers(0, 90), st.integers(0, 255), max_size=4), st.none() | st.integers(0, 200)
-    )
-    def check(changes, length):
-        message = bytearray(good)
-        for place, byte in changes.items():
-            message[place] = byte
-        message = bytes(message[:length])
-        packets = []
-        with suppress(ValueError):
-            packets = [*source.decode(message), *source.decode(None)]
-        for packet in packets:
-            assert packet.antenna in (0, 1) and packet.data.dtype == np.int8 and len(packet.data)
-            assert packet.data.shape[1::2] == (2, 2) and packet.polarisation + packet.data.shape[2] <= 2
-
-    with source.receiver():
-        check()
+    with closing(source), closing(blocks := source.blocks(source.stream, 1000)):
+        next(blocks)
+        with source.sender() as transmit:
+            for _ in range(300):
+                good = encode(1, LATER, VOLTAGES[0, : samples if kind == "vdif-udp" else 16])[0]
+                message = np.frombuffer(good, np.uint8).copy()
+                message[random.integers(0, 90, 2)] = random.integers(0, 256, 2)
+                transmit(message[: random.choice([len(good), len(good), random.integers(200)])].tobytes())
+        wait_until(lambda: source.counters["packets_malformed"] > 50)
+        source.finish()
+        assert all(block.data.shape[2:] == (2, 2, 2) for block in blocks if block)
 
 
-def test_a_huge_spead_heap_is_refused_by_its_header():
-    pointers = [1 << 63 | item << 48 | value for item, value in {1: 1, 2: 1 << 40, 3: 0, 4: 0}.items()]
-    with pytest.raises(ValueError, match="limit"):
-        spead.check_packet(struct.pack(">4B2xH4Q", 0x53, 4, 2, 6, 4, *pointers))
+def test_heaps_that_are_huge_or_lack_a_packet_are_counted(caplog):
+    source = described("spead", duration_s=7.002, **SHAPE)
+    pointers = [1 << 63 | item << 48 | n for item, n in {1: 99, 2: 1 << 40, 3: 0, 4: 8, 0x7000: 1}.items()]
+    huge = struct.pack(">4B2xH5Q8x", 0x53, 4, 2, 6, 5, *pointers)
+    _, encode = source.encoder()
+    halves = [encode(0, LATER, VOLTAGES[0])[0] for _ in range(9)][6:]  # with counters that no later heap has
+    assert_whole(source, lambda: send_own(source, [huge, *halves]))
+    assert counted(source) == {"packets_received": 4, "packets_malformed": 1, "heaps_incomplete": 3}
+    assert "heap counters" in caplog.text
+
+
+def test_a_sender_that_dies_leaves_the_rest_of_the_duration_lost(monkeypatch):
+    monkeypatch.setattr(base, "SILENCE_S", 0.3)
+    source = described("zmq", duration_s=7.5, **SHAPE)
+    assert_whole(source, lambda: send_own(source))
+    assert source.reached_sample == 7_500_000 and source.counters["packets_lost"] == 2 * 498
 
 
 def test_an_oversized_zmq_frame_ends_only_its_connection():
@@ -280,7 +293,7 @@ def test_an_oversized_zmq_frame_ends_only_its_connection():
         send_own(source)
 
     assert_whole(source, send)
-    assert +source.counters == {"packets_received": 4}
+    assert counted(source) == {"packets_received": 4}
 
 
 def test_curve_lets_in_only_known_keys(tmp_path):
@@ -303,7 +316,7 @@ def test_curve_lets_in_only_known_keys(tmp_path):
         send_own(source)
 
     assert_whole(source, send)
-    assert +source.counters == {"packets_received": 4}
+    assert counted(source) == {"packets_received": 4}
 
 
 @pytest.mark.parametrize(
@@ -312,6 +325,7 @@ def test_curve_lets_in_only_known_keys(tmp_path):
         ("zmq", {"listen": "0.0.0.0:7890"}, "needs CURVE"),
         ("zmq", {"keys": "absent"}, "source.keys: .*absent.*chirpline keys"),
         ("spead", {"listen": "nowhere"}, "source.listen"),
+        ("spead", {"listen": "239.1.2.3:7890"}, "interface is needed"),
         ("spead", {"reorder_s": 60, "bandwidth_mhz": 400}, "Lower it"),
         ("vdif-udp", {"channels": 5}, "power of two"),
         ("vdif-udp", {"stations": [1, 1]}, "2 different IDs"),
@@ -323,7 +337,7 @@ def test_bad_keys_are_refused_before_a_socket_is_bound(kind, keys, message):
 
 
 def test_the_missing_extra_is_named(monkeypatch):
-    monkeypatch.setitem(sys.modules, "spead2.recv", None)
+    monkeypatch.setitem(sys.modules, "spead2", None)
     with pytest.raises(chirpline.InputError, match=r"chirpline\[spead\]"):
         described("spead")
 
@@ -332,7 +346,7 @@ def test_the_missing_extra_is_named(monkeypatch):
 def test_a_port_in_use_is_named(kind):
     source = described(kind)
     with socket.socket(type=socket.SOCK_STREAM if kind == "zmq" else socket.SOCK_DGRAM) as holder:
-        holder.bind(("127.0.0.1", source.address.port))
+        holder.bind(("127.0.0.1", source.addresses[0].port))
         with pytest.raises(chirpline.RunError, match="free port"):
             list(source.blocks(source.stream, 1000))
 

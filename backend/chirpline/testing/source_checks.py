@@ -3,11 +3,21 @@
 from contextlib import closing
 
 from chirpline.core.block import Block
+from chirpline.core.stream import Stream
 from chirpline.pipeline.graph import Graph
 from chirpline.testing import spans
 from chirpline.testing.outputs import check_outputs, difference, require
 
 _FACTS = ("start_ns", "sample_rate_hz", "band", "samples", "polarisations")
+
+
+def check_description(stream: Stream, again: Stream) -> None:
+    for fact in _FACTS:
+        require(
+            getattr(again, fact) == getattr(stream, fact),
+            "description",
+            f"`describe` gave another {fact} the second time; every process must get the same",
+        )
 
 
 def check_source(graph: Graph, blocks: list[Block]) -> None:
@@ -18,13 +28,7 @@ def check_source(graph: Graph, blocks: list[Block]) -> None:
     require(end >= samples, "description", f"it describes {samples} samples, but gave {end}")
     whole = spans.joined(blocks)
     with closing(graph.deployment.open_source()) as source:
-        again = source.describe()
-        for fact in _FACTS:
-            require(
-                getattr(again, fact) == getattr(stream, fact),
-                "description",
-                f"`describe` gave another {fact} the second time; every process must get the same",
-            )
+        check_description(stream, source.describe())
         # Backwards and at odd places, as follow-up and recovery may read.
         for start, length in ((samples - 1, 1), (samples // 2 | 1, samples // 3), (samples // 7, 3), (0, 1)):
             if length > 0 and start + length <= samples:

@@ -94,7 +94,9 @@ def _has_extras(items: list[Any]) -> bool:
 
 def _require_short_recording(graph: Graph) -> None:
     if graph.live or graph.stream.samples is None:
-        raise InputError("The checks read their input several times. Give a recording, not a live source.")
+        raise InputError(
+            "The checks read their input several times. Give a recording, or use check_live_source."
+        )
     if graph.stream.samples / graph.block_samples * graph.block_bytes() > _LARGEST_RECORDING_BYTES:
         raise InputError(
             f"The checks hold the recording in memory. Give at most {_LARGEST_RECORDING_BYTES >> 20} MiB."

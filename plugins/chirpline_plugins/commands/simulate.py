@@ -12,7 +12,7 @@ from chirpline.cli.arguments import Overwrite, Settings
 
 if TYPE_CHECKING:
     from chirpline_plugins.commands.simulation.observation import Observation
-    from chirpline_plugins.sources.live.base import LiveSource
+    from chirpline_plugins.sources.live.base import PacketSource
 
 
 class Protocol(StrEnum):
@@ -84,11 +84,11 @@ def simulate(
 
 def _announce(
     observation: "Observation", kind: str, to: str, keys: Path | None, out: Path | None, overwrite: bool
-) -> "LiveSource":
+) -> "PacketSource":
     """Write or show the deployment that receives the stream, and return its described source."""
     import tomli_w
 
-    from chirpline_plugins.sources.live.base import LiveSource
+    from chirpline_plugins.sources.live.base import PacketSource
     from chirpline_plugins.sources.live.network import Address
 
     try:
@@ -103,7 +103,7 @@ def _announce(
     if keys is not None:
         table["keys"] = str(keys.resolve())
     receiver = observation.deployment.changed({"source": table}).open_source()
-    assert isinstance(receiver, LiveSource)
+    assert isinstance(receiver, PacketSource)
     receiver.describe()
     receiver.encoder()  # refuses a band that the protocol cannot carry, before anything is written
     if out is None:

@@ -4,16 +4,12 @@ import logging
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
 from chirpline import Block, VoltageStream
+from chirpline_plugins.sources.live import kernels
 
-COUNTERS = (
-    "packets_received", "packets_lost", "packets_late", "packets_duplicate", "packets_malformed",
-    "packets_stray", "time_jumps", "blocks_overrun",
-)  # fmt: skip
 WITNESSES = 4  # packets that must agree before a new time is believed
 _MOST_CLAIMS = 4
 _MOST_CLAIM_BYTES = 32 << 20
@@ -21,42 +17,35 @@ _MOST_CLAIM_PACKETS = 8192
 _log = logging.getLogger("chirpline")
 
 
-class Packet(NamedTuple):
-    """Consecutive samples of one antenna, in all channels."""
-
-    antenna: int
-    first_sample: int
-    data: np.ndarray
-    """int8 (time, channel, polarisation, complex)."""
-    polarisation: int = 0
-    """The first of those that `data` has."""
-
-
 @dataclass
 class _OpenBlock:
     voltages: np.ndarray
     present: np.ndarray
-    """(antenna, polarisation, time)."""
+    """(antenna, run of channels, polarisation, time)."""
     count: int = 0
     """How many of `present` are set."""
 
 
-@dataclass
+@dataclass(eq=False)
 class _Claim:
     """Packets that agree with each other on a time that the stream is not at."""
 
-    stream_sample: int | None
+    stream_sample: int
     """Where the stream stood when the first came."""
-    packets: list[Packet] = field(default_factory=list)
-    places: set[tuple[int, int, int]] = field(default_factory=set)
+    low: int
+    high: int
+    """The earliest and latest of their first samples."""
+    batches: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
+    packets: int = 0
+    witnesses: set[tuple[int, ...]] = field(default_factory=set)
     antennas: set[int] = field(default_factory=set)
 
 
 class Assembler:
     """Gives blocks in order of time, each once it is whole or the stream is `window` samples past it.
 
-    A packet far ahead of the stream is held aside. Its time is believed only once others agree, from at
-    least half of the antennas or while the stream is silent, so that one wrong clock cannot drag the rest.
+    A packet far ahead of the stream is held aside. Its time is believed only once others agree, from over
+    half of the antennas, so that one wrong clock cannot drag the rest.
     """
 
     def __init__(
@@ -67,18 +56,20 @@ class Assembler:
         counters: Counter[str],
         deliver: Callable[[Block], None],
         first_sample: int = 0,
-        end_sample: int | None = None,
+        end_sample: int = 1 << 62,
+        packet_channels: int | None = None,
     ) -> None:
         self._stream, self._block_samples, self._window = stream, block_samples, window
         self._counters, self._deliver = counters, deliver
         self._open: dict[int, _OpenBlock] = {}
         self._claims: list[_Claim] = []
-        self._closed = first_sample  # nothing before this sample can be taken any more
+        self._first = self._closed = first_sample  # nothing before `_closed` can be taken any more
         self._start = self._newest = self._end = 0  # of the first packet, the latest one, and its end
-        self._started = self._silent = False
-        self._last = end_sample or 1 << 62
-        self._heard_at = [-1] * stream.array.antennas
-        self._inputs = stream.array.antennas * stream.polarisations
+        self.started = False
+        self._last = end_sample
+        self._heard_at = np.full(stream.array.antennas, -1)
+        self._runs = stream.band.channels // (packet_channels or stream.band.channels)
+        self._inputs = stream.array.antennas * self._runs * stream.polarisations
         self._packet_size, self._missing = 1, 0.0
 
     @property
@@ -90,116 +81,131 @@ class Assembler:
     def ended(self) -> bool:
         return self._closed >= self._last
 
-    def add(self, packet: Packet) -> None:
-        if packet.first_sample + len(packet.data) <= self._closed:
-            self._counters["packets_late"] += 1
-        elif self._started and packet.first_sample <= self._end + self._window // 2:
-            self._silent = False
-            self._place(packet)
-            if self._claims:
-                self._drop_claims(self._newest - self._window)
-        else:
-            self._hold(packet)
+    def add(self, places: np.ndarray, voltages: np.ndarray) -> None:
+        """Take packets, as in `Packets`. Their arrays may be overwritten once this returns."""
+        samples = voltages.shape[1]
+        in_time = ahead = places[:, 0] + samples > self._closed
+        self._counters["packets_late"] += len(places) - int(in_time.sum())
+        if self.started:
+            follows = kernels.follow(places, samples, self._end, self._window // 2)
+            self._place(places, voltages, in_time & follows)
+            ahead = in_time & ~follows
+        if ahead.any():
+            order = np.flatnonzero(ahead)[np.argsort(places[ahead, 0], kind="stable")]
+            breaks = np.flatnonzero(np.diff(places[order, 0]) > self._window // 2 + samples) + 1
+            for rows in np.split(order, breaks):
+                self._hold(places[rows], voltages[rows])
 
-    def fall_silent(self) -> None:
-        """Nothing has been taken for a while: give the blocks that the stream has passed."""
-        self._silent = True
+    def release(self) -> None:
+        """Give the blocks that are whole, or have waited long enough."""
+        self._close_until(self._newest - self._window)
+        while oldest := self._open.get(self._closed):
+            if oldest.count < self._inputs * min(self._block_samples, self._last - self._closed):
+                break
+            self._close_until(self._closed + self._block_samples)
+        self._drop([claim for claim in self._claims if claim.stream_sample < self._newest - self._window])
+
+    def fall_silent(self, latest_sample: float) -> None:
+        """Nothing has been taken for a while. A few antennas may now set a time up to `latest_sample`."""
         self._close_until(self._newest)
+        sound = [c for c in self._claims if len(c.witnesses) >= WITNESSES and c.high <= latest_sample]
+        if sound:
+            self._believe(max(sound, key=lambda claim: len(claim.antennas)))
 
-    def finish(self) -> None:
-        """Give all that is held."""
-        self._drop_claims(1 << 62)
-        if self._started:
-            self._last = min(self._last, self._end)
-            self._close_until(self._last + self._block_samples)
+    def finish(self, silent_until: int = 0) -> None:
+        """Give all that is held. What is missing up to `silent_until` counts as lost."""
+        self._drop(self._claims)
+        if self.started:
+            until, self._last = min(self._last, silent_until), min(self._last, self._end)
+            self._close_until(self._last)
+            self._lose(self._inputs * max(0, until - self.reached))
 
-    def _place(self, packet: Packet) -> None:
-        antenna, first, data, polarisation = packet
-        end, size = first + len(data), self._block_samples
-        polarisations = slice(polarisation, polarisation + data.shape[2])
-        if first > self._newest:
-            self._newest = first
-            self._close_until(first - self._window)
-        if first >= self._last:
+    def _place(self, places: np.ndarray, voltages: np.ndarray, chosen: np.ndarray) -> None:
+        if not chosen.any():
             return
-        fresh, low, high = False, max(first, self._closed), min(end, self._last)
-        while low < high:
-            start = low - low % size
-            stop = min(high, start + size)
-            block, span = self._open.get(start) or self._open_block(start), slice(low - start, stop - start)
-            there = block.present[antenna, polarisations, span]
-            if not there.any():
-                _pairs(block.voltages)[antenna, span, :, polarisations] = _pairs(
-                    data[low - first : stop - first]
-                )
-                there[:] = fresh = True
-                block.count += there.size
-            low = stop
-        self._counters["packets_received" if fresh else "packets_duplicate"] += 1
-        self._start, self._end = min(self._start, max(first, self._closed)), max(self._end, end)
-        self._heard_at[antenna], self._packet_size = first, len(data) * data.shape[2]
-        oldest = self._open.get(self._closed)
-        if oldest and oldest.count == self._inputs * min(size, self._last - self._closed):
-            self._close_until(self._closed + size)
+        size, samples, firsts = self._block_samples, voltages.shape[1], places[chosen, 0]
+        self._newest = max(self._newest, int(firsts.max()))
+        self._end = max(self._end, int(firsts.max()) + samples)
+        self._start = min(self._start, max(int(firsts.min()), self._closed))
+        self._heard_at[places[chosen, 1]] = firsts
+        self._packet_size = samples * voltages.shape[3]
+        self._counters["packets_before_first"] = round(
+            self._inputs * (min(self._start, self._last) - self._first) / self._packet_size
+        )
+        chosen, fresh = chosen & (places[:, 0] < self._last), np.zeros(len(places), bool)
+        if voltages.strides[-1] != 1:
+            voltages = np.ascontiguousarray(voltages)
+        pairs = np.require(voltages.view(np.int16)[..., 0], requirements="A")
+        reach = np.arange((samples - 1) // size + 2)
+        for start in (size * np.unique(np.unique(firsts // size)[:, None] + reach)).tolist():
+            if (
+                self._closed <= start < self._last
+                and ((firsts < start + size) & (firsts + samples > start)).any()
+            ):
+                block = self._open.get(start) or self._open_block(start)
+                end, target = min(start + size, self._last), block.voltages.view(np.int16)[..., 0]
+                block.count += kernels.place(places, pairs, chosen, start, end, target, block.present, fresh)
+        self._counters["packets_received"] += int(fresh.sum())
+        self._counters["packets_duplicate"] += int((chosen & ~fresh).sum())
 
     def _open_block(self, start: int) -> _OpenBlock:
-        shape = self._stream.shape(self._block_samples)
-        self._open[start] = _OpenBlock(
-            np.zeros(shape, np.int8), np.zeros((shape[0], shape[3], shape[1]), bool)
-        )
+        antennas, samples, _, polarisations, _ = shape = self._stream.shape(self._block_samples)
+        present = np.zeros((antennas, self._runs, polarisations, samples), bool)
+        self._open[start] = _OpenBlock(np.zeros(shape, np.int8), present)
         return self._open[start]
 
     def _close_until(self, sample: int) -> None:
         """Give or skip every block that ends by `sample`."""
-        boundary = sample - sample % self._block_samples
-        if sample >= self._last:
-            boundary = self._last
+        boundary = self._last if sample >= self._last else sample - sample % self._block_samples
         if boundary <= self._closed:
             return
-        missing = self._inputs * max(0, min(boundary, self._last) - max(self._closed, self._start))
+        missing = self._inputs * max(0, boundary - max(self._closed, self._start))
         for start in sorted(start for start in self._open if start < boundary):
             block, length = self._open.pop(start), min(self._block_samples, self._last - start)
             missing -= block.count
             valid = np.array(True)
             if block.count < self._inputs * length:
-                valid = block.present[..., :length].swapaxes(1, 2)[:, :, None, :, None].copy()
+                width = self._stream.band.channels // self._runs if self._runs > 1 else 1
+                valid = block.present[..., :length].transpose(0, 3, 1, 2)[..., None].repeat(width, axis=2)
             self._deliver(
                 Block(np.ascontiguousarray(block.voltages[:, :length]), self._stream.axes, start, valid)
             )
         self._closed = boundary
+        self._lose(missing)
+
+    def _lose(self, missing: int) -> None:
         self._missing += missing / self._packet_size
         self._counters["packets_lost"] = round(self._missing)
 
-    def _hold(self, packet: Packet) -> None:
-        claim = self._claim_for(packet)
-        claim.packets.append(packet)
-        claim.places.add((packet.antenna, packet.polarisation, packet.first_sample))
-        claim.antennas.add(packet.antenna)
-        sending = sum(heard >= max(self._newest - 2 * self._window, 0) for heard in self._heard_at)
-        seconded = self._silent or 2 * len(claim.antennas) > sending
-        if seconded and len(claim.places) >= WITNESSES:
+    def _hold(self, places: np.ndarray, voltages: np.ndarray) -> None:
+        """These packets are in order of time, with no long gap."""
+        claim = self._claim_for(int(places[0, 0]), int(places[-1, 0]), self._window // 2 + voltages.shape[1])
+        claim.batches.append((places, voltages))
+        claim.packets += len(places)
+        claim.antennas.update(np.unique(places[:, 1]).tolist())
+        if len(claim.witnesses) < WITNESSES:
+            claim.witnesses.update(map(tuple, np.unique(places, axis=0)[:WITNESSES].tolist()))
+        is_sending = (self._heard_at >= max(self._newest - 2 * self._window, 0)) | (not self.started)
+        if 2 * len(claim.antennas) > is_sending.sum() and len(claim.witnesses) >= WITNESSES:
             self._believe(claim)
-        elif len(claim.packets) > min(
-            _MOST_CLAIM_PACKETS, max(WITNESSES, _MOST_CLAIM_BYTES // packet.data.size)
-        ):
-            self._drop(claim)
+        elif claim.packets > min(_MOST_CLAIM_PACKETS, max(WITNESSES, _MOST_CLAIM_BYTES // voltages[0].size)):
+            self._drop([claim])
 
-    def _claim_for(self, packet: Packet) -> _Claim:
-        reach = self._window // 2 + len(packet.data)
+    def _claim_for(self, low: int, high: int, reach: int) -> _Claim:
         for claim in self._claims:
-            if abs(claim.packets[-1].first_sample - packet.first_sample) <= reach:
+            if low - reach <= claim.high and claim.low <= high + reach:
+                claim.low, claim.high = min(claim.low, low), max(claim.high, high)
                 return claim
         if len(self._claims) == _MOST_CLAIMS:
-            self._drop(min(self._claims, key=lambda claim: len(claim.packets)))
-        self._claims.append(_Claim(self._newest if self._started else None))
+            self._drop([min(self._claims, key=lambda claim: claim.packets)])
+        self._claims.append(_Claim(self._newest, low, high))
         return self._claims[-1]
 
     def _believe(self, claim: _Claim) -> None:
-        self._claims = [other for other in self._claims if other is not claim]
-        packets = sorted(claim.packets, key=lambda packet: packet.first_sample)
-        first = max(packets[0].first_sample, self._closed)
-        if not self._started:
-            self._started, self._start = True, first
+        others, self._claims = [other for other in self._claims if other is not claim], []
+        first = max(claim.low, self._closed)
+        if not self.started:
+            self.started, self._start = True, first
         elif first > self._end + self._window // 2:
             self._counters["time_jumps"] += 1
             if self._counters["time_jumps"].bit_count() == 1:
@@ -208,20 +214,17 @@ class Assembler:
                     self._stream.time_s(self._end),
                     self._stream.time_s(first),
                 )
-        self._silent = False
-        for packet in packets:
-            self._place(packet)
+        for places, voltages in claim.batches:
+            in_time = places[:, 0] + voltages.shape[1] > self._closed
+            self._counters["packets_late"] += int((~in_time).sum())
+            self._place(places, voltages, in_time)
+        for other in others:
+            if other.high < claim.low - self._window:  # a slow clock's, which must not become the start
+                self._drop([other])
+            else:
+                for batch in other.batches:
+                    self.add(*batch)
 
-    def _drop_claims(self, before_sample: int) -> None:
-        """Give up the claims that the stream has carried on without."""
-        for claim in [claim for claim in self._claims if (claim.stream_sample or 0) < before_sample]:
-            self._drop(claim)
-
-    def _drop(self, claim: _Claim) -> None:
-        self._claims = [other for other in self._claims if other is not claim]
-        self._counters["packets_stray"] += len(claim.packets)
-
-
-def _pairs(voltages: np.ndarray) -> np.ndarray:
-    """Each complex value as one number, which numpy copies several times faster than two."""
-    return np.ascontiguousarray(voltages).view(np.int16)[..., 0]
+    def _drop(self, claims: list[_Claim]) -> None:
+        self._claims = [claim for claim in self._claims if claim not in claims]
+        self._counters["packets_stray"] += sum(claim.packets for claim in claims)

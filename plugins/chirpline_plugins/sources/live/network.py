@@ -3,6 +3,7 @@
 import errno
 import ipaddress
 import socket
+import struct
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from typing import NamedTuple
@@ -12,8 +13,6 @@ from chirpline import InputError, RunError
 WAIT_S = 0.05
 LARGEST_DATAGRAM_BYTES = 1 << 16
 SOCKET_BUFFER_BYTES = 256 << 20  # asked for; the kernel grants up to net.core.rmem_max
-Receive = Callable[[], bytes | None]
-"""The next message, or None after `WAIT_S` without one."""
 
 
 class Address(NamedTuple):
@@ -33,8 +32,6 @@ class Address(NamedTuple):
             raise ValueError('it must be a numeric address and a port, such as "127.0.0.1:7890"') from None
         if not 0 < address.port < 1 << 16:
             raise ValueError("its port must be from 1 to 65535")
-        if address.host.is_multicast:
-            raise ValueError("multicast is not supported; give an address of one host")
         return address
 
     def __str__(self) -> str:
@@ -52,22 +49,35 @@ class Address(NamedTuple):
 
 
 @contextmanager
-def udp_receiver(address: Address) -> Iterator[Receive]:
+def udp_inlet(address: Address, interface: str | None) -> Iterator[socket.socket]:
+    """A bound socket. If the address is a multicast group, it has joined that on the named interface."""
     with closing(address.udp_socket()) as inlet:
         inlet.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, SOCKET_BUFFER_BYTES)
         try:
-            inlet.bind((str(address.host), address.port))
+            scope = _join(inlet, address, interface or "") if address.host.is_multicast else ()
+            inlet.bind((str(address.host), address.port, *scope))
         except OSError as error:
             raise address.unusable(error) from error
-        inlet.settimeout(WAIT_S)
+        yield inlet
 
-        def receive() -> bytes | None:
-            try:
-                return inlet.recv(LARGEST_DATAGRAM_BYTES)
-            except TimeoutError:
-                return None
 
-        yield receive
+def _join(inlet: socket.socket, group: Address, interface: str) -> tuple[int, ...]:
+    """Returns what an IPv6 socket's address has after the port."""
+    try:
+        index = socket.if_nametoindex(interface)
+    except (OSError, ValueError) as error:
+        names = ", ".join(name for _, name in socket.if_nameindex())
+        raise InputError(f"source.interface = {interface}: this machine has only {names}.") from error
+    inlet.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)  # other programs may want the group too
+    if group.host.version == 6:
+        inlet.setsockopt(
+            socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, struct.pack("16sI", group.host.packed, index)
+        )
+        return 0, index
+    inlet.setsockopt(
+        socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, struct.pack("4s4xi", group.host.packed, index)
+    )
+    return ()
 
 
 @contextmanager

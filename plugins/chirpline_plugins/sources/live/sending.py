@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from chirpline import Source, Stream
-from chirpline_plugins.sources.live.base import LiveSource
+from chirpline_plugins.sources.live.base import PacketSource
 
 FURTHEST_REORDER = 16  # packets that may overtake a delayed one
 _READ_BYTES = 1 << 20
@@ -31,7 +31,7 @@ class Faults:
 
 
 def send(
-    recording: Source, stream: Stream, receiver: LiveSource, speed: float, faults: Faults
+    recording: Source, stream: Stream, receiver: PacketSource, speed: float, faults: Faults
 ) -> Counter[str]:
     """Send at `speed` times the sky's rate, and count what was done. Both sources are described."""
     counts: Counter[str] = Counter()
@@ -49,7 +49,7 @@ def send(
     return counts
 
 
-def messages(recording: Source, stream: Stream, receiver: LiveSource) -> Iterator[Timed]:
+def messages(recording: Source, stream: Stream, receiver: PacketSource) -> Iterator[Timed]:
     """Each message with its time. A last part that would not fill a packet is left out."""
     samples, encode = receiver.encoder()
     per_read = samples * max(1, _READ_BYTES // int(np.prod(receiver.stream.shape(samples))))

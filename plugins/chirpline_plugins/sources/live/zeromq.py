@@ -1,7 +1,7 @@
 """The `zmq` source: a PULL socket that a telescope's own capture program pushes voltages to."""
 
 import contextlib
-import struct
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Self
 
@@ -12,13 +12,17 @@ from pydantic import model_validator
 import chirpline
 from chirpline import RunError, VoltageStream
 from chirpline.runtime.transport.keys import read_keys
-from chirpline_plugins.sources.live.assembler import Packet
-from chirpline_plugins.sources.live.base import Encode, LiveOptions, LiveSource
-from chirpline_plugins.sources.live.network import WAIT_S, Address, Receive
+from chirpline_plugins.sources.live.base import Encode, LiveOptions, PacketSource, Receive
+from chirpline_plugins.sources.live.network import WAIT_S, Address
+from chirpline_plugins.sources.live.packets import Packets
 
 MAGIC, FORMAT_VERSION = b"CHPV", 1
-HEADER = struct.Struct("<4sHHIIqQ")
-"""Magic, version, polarisations, channels, antenna, epoch in POSIX seconds, samples since the epoch."""
+HEADER = np.dtype(
+    [
+        ("magic", "S4"), ("version", "<u2"), ("polarisations", "<u2"), ("channels", "<u4"),
+        ("antenna", "<u4"), ("epoch_s", "<i8"), ("sample", "<u8"),
+    ]
+)  # fmt: skip
 LARGEST_PAYLOAD_BYTES = 1 << 20
 QUEUED_MESSAGES = 64  # for each connection
 _SENT_PAYLOAD_BYTES = 1 << 14
@@ -33,31 +37,33 @@ class ZmqOptions(LiveOptions):
 
     @model_validator(mode="after")
     def _guarded(self) -> Self:
+        if self.interface is not None:
+            raise ValueError("ZeroMQ cannot listen to a multicast group")
         if self.keys is None and not Address.parse(self.listen).host.is_loopback:
             raise ValueError("keys is missing, and beyond loopback ZeroMQ needs CURVE; run `chirpline keys`")
         return self
 
 
-class Zmq(LiveSource):
+class Zmq(PacketSource):
     """Live voltages over ZeroMQ. Each message holds a header and consecutive samples of one antenna."""
 
     name = "zmq"
     Options = ZmqOptions
 
     def describe(self) -> VoltageStream:
-        file = self.options.keys
+        file, (self.address,) = self.options.keys, self.addresses
         self._keys = None if file is None else read_keys(self.context.folder / file, "source.keys")
         return super().describe()
 
     @contextlib.contextmanager
-    def receiver(self) -> Iterator[Receive]:
+    def _receiver(self) -> Iterator[Receive]:
         from zmq.auth.thread import ThreadAuthenticator
 
         with contextlib.ExitStack() as stack:
             context = stack.enter_context(zmq.Context())
             inlet = stack.enter_context(self._socket(context, zmq.PULL))
-            inlet.linger, inlet.rcvtimeo, inlet.rcvhwm = 0, round(WAIT_S * 1000), QUEUED_MESSAGES
-            inlet.maxmsgsize = HEADER.size + LARGEST_PAYLOAD_BYTES
+            inlet.linger, inlet.rcvhwm = 0, QUEUED_MESSAGES
+            inlet.maxmsgsize = HEADER.itemsize + LARGEST_PAYLOAD_BYTES
             if self._keys:
                 inlet.curve_server = True
                 authenticator = ThreadAuthenticator(context)
@@ -70,25 +76,28 @@ class Zmq(LiveSource):
             except zmq.ZMQError as error:
                 raise self.address.unusable(error) from error
 
-            def receive() -> bytes | None:
-                try:
-                    return inlet.recv()
-                except zmq.Again:
-                    return None
+            def receive() -> Iterator[np.ndarray]:
+                messages: list[bytes] = []
+                while len(messages) < QUEUED_MESSAGES and inlet.poll(0 if messages else round(1000 * WAIT_S)):
+                    messages.append(inlet.recv())
+                for size, group in itertools.groupby(messages, len):
+                    run = list(group)
+                    yield np.frombuffer(b"".join(run), np.uint8).reshape(len(run), size)
 
             yield receive
 
-    def decode(self, message: bytes | None) -> list[Packet]:
-        if message is None:
-            return []
-        if len(message) < HEADER.size or not message.startswith(MAGIC):
-            raise ValueError(f"it does not start with a header of {HEADER.size} bytes that opens with CHPV")
-        _, version, polarisations, channels, antenna, epoch_s, sample = HEADER.unpack_from(message)
-        if version != FORMAT_VERSION:
-            raise ValueError(f"it has version {version}, and this Chirpline reads {FORMAT_VERSION}")
-        if (channels, polarisations) != (self.options.channels, self.options.polarisations):
-            raise ValueError(f"it has {channels} channels and {polarisations} polarisations")
-        return [self.packet(antenna, self.sample_at(epoch_s) + sample, memoryview(message)[HEADER.size :])]
+    def locate(self, packets: np.ndarray) -> Packets:
+        if packets.shape[1] < HEADER.itemsize:
+            raise ValueError(f"it is shorter than a header of {HEADER.itemsize} bytes")
+        header, options = packets[:, : HEADER.itemsize].view(HEADER)[:, 0], self.options
+        expected = {"magic": MAGIC, "version": FORMAT_VERSION}
+        for name, value in (expected | options.model_dump(include={"channels", "polarisations"})).items():
+            if (header[name] != value).any():
+                raise ValueError(f"its header has {name} {header[name][0].item()!r}, not {value!r}")
+        first_sample = self.sample_at(header["epoch_s"]) + np.minimum(header["sample"], 2**61).astype(
+            np.int64
+        )
+        return Packets(self.shaped(packets[:, HEADER.itemsize :]), header["antenna"], first_sample)
 
     @contextlib.contextmanager
     def sender(self) -> Iterator[Callable[[bytes], object]]:
@@ -115,11 +124,10 @@ class Zmq(LiveSource):
         fixed = MAGIC, FORMAT_VERSION, self.options.polarisations, self.options.channels
 
         def encode(antenna: int, first_sample: int, data: np.ndarray) -> list[bytes]:
-            return [
-                HEADER.pack(*fixed, antenna, epoch_s, first_sample - self.sample_at(epoch_s)) + data.tobytes()
-            ]
+            header = *fixed, antenna, epoch_s, first_sample - int(self.sample_at(epoch_s))
+            return [np.array(header, HEADER).tobytes() + data.tobytes()]
 
-        return self.samples_in(_SENT_PAYLOAD_BYTES), encode
+        return self._samples_in(_SENT_PAYLOAD_BYTES), encode
 
     def _socket(self, context: zmq.Context, kind: int) -> zmq.Socket:
         made = context.socket(kind)
