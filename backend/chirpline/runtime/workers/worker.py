@@ -61,7 +61,7 @@ class Worker:
         self.unit = unit = layout.units[job["unit"]]
         self.is_draining = self.is_done = False
         self.born_s = time.time()
-        self.news: defaultdict[str, list[Any]] = defaultdict(list)
+        self.news: defaultdict[str, Any] = defaultdict(list)
         """What the next report brings besides totals."""
         self._idle_s = {"waiting_s": 0.0, "blocked_s": 0.0}
         self._heartbeat = Heartbeat()

@@ -67,7 +67,7 @@ def _extent(packet: np.ndarray, item: int, heap_bytes: int) -> tuple[int, int, b
     """Where in its heap an item starts (or -1) and ends, and whether there is any item but SPEAD's own."""
     address_bits, start, end, has_items = 8 * np.int64(packet[3]), -1, heap_bytes, False
     for at in range(8, 8 + 8 * (256 * np.int64(packet[6]) + packet[7]), 8):
-        pointer = np.int64(packet[at] & 0x7F)
+        pointer: Any = np.int64(packet[at] & 0x7F)
         for byte in packet[at + 1 : at + 8]:
             pointer = pointer << 8 | byte
         number, address = pointer >> address_bits, pointer & ((1 << address_bits) - 1)
@@ -163,7 +163,7 @@ class HeapStream:
     def take(self) -> Iterator[Heaps]:
         """The heaps of the next chunk, if there is one. Their memory is reused afterwards."""
         try:
-            chunk = self._stream.data_ringbuffer.get_nowait()
+            chunk: Any = self._stream.data_ringbuffer.get_nowait()
         except spead2.Empty:
             return
         begun = chunk.extra[: 1 + np.count_nonzero(chunk.extra[:, 1])][1:]
