@@ -65,6 +65,21 @@ def write_dada(path, samples, **keys):
     return path
 
 
+def write_band_parts(folder, tables, count):
+    """Record a simulated scene as a DADA file for each antenna and part of the band. Returns its tables."""
+    source = chirpline.load_deployment(tables).open_source()
+    stream = source.describe()
+    band, data = stream.band, source.read(0, stream.samples).data
+    for index, part in enumerate(np.split(data, count, axis=2)):
+        width_mhz = band.width_hz / 1e6 / count
+        keys = {"FREQ": band.bottom_hz / 1e6 + (index + 0.5) * width_mhz, "BW": width_mhz, "ORDER": "TFP"}
+        for antenna, own in enumerate(part):
+            write_dada(
+                folder / f"ant{antenna}_{index}.dada", own, NCHAN=own.shape[1], NPOL=own.shape[2], **keys
+            )
+    return tables | {"source": {"kind": "dada", "files": [str(folder / "*.dada")]}}
+
+
 def guppi_block(payload, **keys):
     keys = {
         "OBSFREQ": 400, "OBSBW": 4, "TBIN": 1e-6, "OBSNCHAN": 4, "NPOL": 4, "NBITS": 8, "STT_IMJD": 60735,

@@ -49,6 +49,24 @@ def test_the_papers_deployment(command):
     assert plan["isolated_chirps"][-1] == {"dm": 1000, "shortest_period_s": pytest.approx(1.26, rel=1e-3)}
 
 
+def test_the_proposed_hosts_carry_the_load(command, small, tmp_path):
+    (bench := tmp_path / "bench.json").write_text(bench_text(RATES))
+    asked = ["plan", small, "--method=fourier-tree", "--bench", bench, "--set=source.channels=16"]
+    # Eight antennas send 32 MB/s, which takes four links of 9 MB/s.
+    roomy = command(*asked, "--link-bytes-per-s=9e6", "--host-cores=64", "--json")["methods"]["fourier-tree"]
+    proposal = roomy["real_time"]
+    assert (proposal["band_shards"], proposal["band_shards_set_by"]) == (4, "network")
+    assert proposal["shard_in_bytes_per_s"] == 8e6
+    assert (proposal["search_in_bytes_per_s"] <= 9e6) == (proposal["obstacles"] == [])
+
+    busy = command(*asked, "--set=source.bandwidth_mhz=64", "--host-cores=2", "--json")["methods"]
+    cores, proposal = busy["fourier-tree"]["projected_cores"], busy["fourier-tree"]["real_time"]
+    assert proposal["band_shards_set_by"] == "cores" and 2 * proposal["search_hosts"] >= cores["search"]
+    assert 1 <= 2 * proposal["band_shards"] / (cores["conditioning"] + cores["integrate"]) < 2
+    text = command("plan", small, "--method=chirpolator", "--link-bytes-per-s=9e6")
+    assert "chirpolator cannot keep up: the source needs a multiple of 4 channels, and has 1." in text
+
+
 def test_a_methods_options_reach_the_papers_formulas(command, small):
     def paper(*keys):
         settings = [f"--set=methods.chirpolator.{key}" for key in keys]

@@ -91,6 +91,11 @@ class LiveRampOptions(RampOptions):
 class Ramp(chirpline.Source):
     name = "ramp"
     Options = RampOptions
+    _channels = CHANNELS
+
+    def part(self, channels):
+        self._channels = len(channels)
+        return True
 
     def describe(self):
         start_ns, samples = (self.options.start_ns, None) if self.live else (0, self.options.samples)
@@ -102,7 +107,7 @@ class Ramp(chirpline.Source):
         misbehave(self.options, "source", first_sample, first_sample + samples)
         index = np.arange(first_sample, first_sample + samples)[:, None, None]
         valid = (index < self.options.masked[0]) | (index >= self.options.masked[1])
-        data = self.context.empty((samples, 1, CHANNELS), np.float32)
+        data = self.context.empty((samples, 1, self._channels), np.float32)
         data[:] = valid * np.where(index % MARK_EVERY == MARK_EVERY - 1, -1, index % 97 + 1)
         return Block(data, SpectrumStream.axes, first_sample, valid)
 
@@ -165,6 +170,7 @@ class Tens(chirpline.Conditioner):
 
 class Copy(Stage):
     scaling = "time"
+    divides_band = True
 
     def process(self, block):
         misbehave(self.options, "integrate", block.first_sample, block.end_sample)
@@ -264,6 +270,7 @@ class Gate(chirpline.Conditioner):
     """Brings trouble to a real pipeline, and changes nothing."""
 
     name = "gate"
+    divides_band = True
     position = "raw"
     Options = Troubles
 

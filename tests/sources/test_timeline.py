@@ -5,7 +5,7 @@ import pytest
 
 import chirpline
 from chirpline import InputError
-from recordings import START_NS, noise, opened, read_all, write_dada
+from recordings import START_NS, noise, opened, read_all, write_dada, write_filterbank
 
 TRUTH = noise(3, 120, 1, 1, 2)
 
@@ -89,3 +89,28 @@ def test_names_are_relative_to_the_deployment_and_samples_land_in_the_given_memo
     source = chirpline.load_deployment(tmp_path / "d.toml").open_source(empty=lambda shape, dtype: slot)
     source.describe()
     assert np.shares_memory(source.read(0, 120).data, slot) and np.array_equal(slot, TRUTH)
+
+
+@pytest.mark.parametrize("width_mhz", [2, -2])
+def test_files_that_hold_parts_of_the_band_are_joined(tmp_path, width_mhz):
+    stored = noise(3, 2, 50, 2, 1, 2)  # part of the band, antenna, and then as in a file
+    for part, antenna in np.ndindex(3, 2):
+        samples = stored[part, antenna, : 40 if (part, antenna) == (1, 0) else 50]
+        write_dada(tmp_path / f"a{antenna}_{2 - part}", samples, FREQ=400 + 2 * part, BW=width_mhz, NCHAN=2)
+    stream, data, valid = read_all("dada", str(tmp_path / "a*"), 2)
+    assert stream.band == chirpline.Band(399e6, 6e6, 6)
+    for part in range(3):
+        _, alone, alone_valid = read_all("dada", str(tmp_path / f"a?_{2 - part}"), 2)
+        own = np.s_[:, :, 2 * part : 2 * part + 2]
+        assert np.array_equal(data[own], alone) and np.array_equal(valid[own], alone_valid)
+    source, _ = opened("dada", str(tmp_path / "a*"), 2)
+    assert not source.part(range(3)) and source.part(range(2, 6))
+    assert np.array_equal(source.read(0, 50).data, data[:, :, 2:])
+
+
+def test_filterbank_files_that_hold_parts_of_the_band_are_joined(tmp_path):
+    spectra = np.random.default_rng(0).integers(1, 255, (20, 16)).astype(np.uint8)
+    for name, first_mhz, own in (("high", 1500.0, spectra[:, :8]), ("low", 1492.0, spectra[:, 8:])):
+        write_filterbank(tmp_path / name, own.tobytes(), fch1=first_mhz, foff=-1.0, nchans=8, nbits=8)
+    stream, data, _ = read_all("filterbank", str(tmp_path / "*"))
+    assert stream.top_hz == 1500e6 and np.array_equal(data[:, 0], spectra[:, ::-1])

@@ -18,13 +18,22 @@ def plan(
         Path | None, typer.Option(metavar="FILE", help="Draw the three figures from 2 to 2000 antennas.")
     ] = None,
     link_bytes_per_s: Annotated[
-        float | None, typer.Option(metavar="X", help="Find the best number of sub-bands for this link.")
+        float | None,
+        typer.Option(
+            metavar="X", help="Each host's network. Also finds the best number of sub-bands for it."
+        ),
     ] = None,
     bench: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="Project cores for real time from `chirpline bench --out FILE`."),
     ] = None,
     overwrite: Overwrite = False,
+    host_cores: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Propose hosts with this many cores.")
+    ] = None,
+    host_memory_gib: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Propose hosts with this much memory.")
+    ] = None,
 ) -> None:
     """Show what a deployment implies, without reading its data."""
     from chirpline.config.deployment import load_deployment
@@ -36,7 +45,7 @@ def plan(
         check_plot(plot, overwrite)
     rates = None if bench is None else KernelRates(bench)
     deployment = load_deployment(deployment_file, settings or (), methods or ())
-    report = make_plan(deployment, bool(methods), link_bytes_per_s, rates)
+    report = make_plan(deployment, bool(methods), link_bytes_per_s, rates, host_cores, host_memory_gib)
     if plot is not None:
         from chirpline.planning.figure import three_panels
         from chirpline.planning.scaling import against_antennas

@@ -13,7 +13,13 @@ class RuntimeOptions(Options):
     block_samples: int | None = Field(None, ge=1)
     """How many samples to read at a time, rounded to suit the stages. By default about 8 MiB of data."""
     workers: int | None = Field(None, ge=1, le=256)
-    """Processes for each stage that can use several. By default it follows the cores and free memory."""
+    """Cores for each stage that can use several, over all shards. By default it follows cores and memory."""
+    band_shards: int = Field(1, ge=1, le=256)
+    """Into how many parts the band is divided, each read, conditioned and integrated on its own."""
+    time_shards: int = Field(1, ge=1, le=256)
+    """Into how many parts a recording's time is divided, each read and searched on its own."""
+    search_hosts: int | None = Field(None, ge=1, le=256)
+    """How many copies of an imaging search take stretches of time. By default one for each Dask worker."""
     threads: int = Field(1, ge=1, le=256)
     """Threads that each process may give to BLAS, OpenMP and numba."""
     transport: Literal["ring", "ipc", "tcp"] = "ring"

@@ -56,6 +56,13 @@ class Source:
         the description, so it gives the same answer each time, reads little and binds no socket."""
         raise NotImplementedError
 
+    def part(self, channels: range) -> bool:
+        """Give only these channels from now on, and return True; or return False if that is not possible.
+
+        A band shard calls it after `describe`. So does the check at start-up, so it binds no socket.
+        """
+        return False
+
     def read(self, first_sample: int, samples: int) -> Block:
         """A span of a recording that lies within the stream's length."""
         raise NotImplementedError

@@ -32,6 +32,8 @@ class Context:
     workers: int = 1
     threads: int = 1
     """How many threads the stage may keep busy. It is 1 unless the stage is `threaded`."""
+    owns: Callable[[float], bool] = lambda time_s: True
+    """Whether work that starts so long after the first sample is this search's, where time is divided."""
     empty: Callable[[tuple[int, ...], Any], np.ndarray] = np.empty
     """Allocates an output array, where possible in the memory that the next process reads."""
     read_voltages: Callable[[int, int], Block] | None = None
@@ -61,12 +63,16 @@ class Stage:
     `context.worker` of `context.workers` names; only for stages that give findings."""
     threaded: ClassVar[bool] = False
     """A search that divides its work over `context.threads`, and so needs only one process on each host."""
+    divides_band: ClassVar[bool] = False
+    """Before the link: it can be given a part of the band, since it takes its grids from `stream.whole`."""
 
     # `describe` may set these.
     granule: int = 1
     """Every input block will start at a multiple of this many samples, and have such a length."""
     history_s: float = 0.0
     """Output for a time does not depend on input from more than this long before. Recovery replays it."""
+    lookahead_s: float | None = None
+    """How far beyond its start a search's turn needs input. One that sets this must heed `context.owns`."""
     turn_s: float = 0.0
     """If it works in bursts, how much sky one of them takes. Its input queue is made that much longer."""
     memory_bytes: int = 0

@@ -59,6 +59,16 @@ class Stream:
     """The frequency that arrival times refer to, if it is not the top of the band."""
     coherent_dm: float = 0.0
     """The DM that has already been removed within each channel, though not between channels."""
+    whole_band: Band | None = None
+    """In a band shard, the source's band, of which `band` is a part."""
+
+    @property
+    def whole(self) -> Self:
+        """The stream of all band shards together. Grids derive from it, so that the shards agree on them."""
+        if (band := self.whole_band) is None:
+            return self
+        channels = round(band.width_hz / self.band.channel_width_hz)
+        return replace(self, band=replace(band, channels=channels), whole_band=None)
 
     @property
     def top_hz(self) -> float:

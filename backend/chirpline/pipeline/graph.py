@@ -120,10 +120,11 @@ class Graph:
 
     def memory_bytes(self, workers: int = 1) -> int:
         """An estimate for the whole run, with `workers` on each stage that scales."""
-        queued = 3 * self.block_bytes()
+        queued, shards = 3 * self.block_bytes(), self.deployment.runtime.time_shards
         return sum(
             (node.stage.memory_bytes + queued * isinstance(node.input, VoltageStream))
-            * (1 if node.stage.scaling == "single" else workers)
+            * shards
+            * (1 if node.stage.scaling == "single" or node.stage.threaded else math.ceil(workers / shards))
             for node in self.nodes.values()
         )
 

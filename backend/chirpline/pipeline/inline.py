@@ -38,7 +38,8 @@ class InlineRun:
         if cause not in self._causes:
             self._causes.add(cause)
             logging.getLogger("chirpline").warning(
-                f"Arrival times near {start_s:.3f} s were not searched: {cause}. `chirpline run` lists them all."
+                f"Arrival times near {start_s:.3f} s were not searched: {cause}. "
+                "`chirpline run` lists them all."
             )
 
     def _pass_on(

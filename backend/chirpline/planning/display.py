@@ -77,6 +77,30 @@ def _plan_parts(plan: Report) -> Iterator[str]:
             if e["projected_cores"]
         ),
     )
+    yield _real_time(plan, {name: e["real_time"] for name, e in running.items() if e["real_time"]})
+
+
+def _real_time(plan: Report, proposals: Report) -> str:
+    host = plan["host"]
+    title = (
+        f"Hosts for real time, each with {host['cores']} cores, {host['memory_bytes'] / 2**30:.3g} GiB and "
+        f"a network of {host['link_bytes_per_s']:.3g} bytes/s"
+    )
+    columns = {
+        "band_shards": "band shards",
+        "band_shards_set_by": "set by",
+        "shard_in_bytes_per_s": "in, bytes/s",
+        "shard_out_bytes_per_s": "out, bytes/s",
+        "search_hosts": "search hosts",
+        "search_hosts_set_by": "set by",
+        "search_in_bytes_per_s": "in, bytes/s",
+        "time_shards": "or time shards",
+    }
+    rows = ((name, *map(proposal.get, columns)) for name, proposal in proposals.items())
+    notes = [f"{name} cannot keep up: {why}." for name, own in proposals.items() for why in own["obstacles"]]
+    if proposals and not plan["projected_for_cpu"]:
+        notes.append("This counts only the network and the memory. Give --bench to count the cores too.")
+    return "\n".join([_table(title, ("method", *columns.values()), rows), *notes])
 
 
 def _facts(plan: Report) -> Iterator[str]:

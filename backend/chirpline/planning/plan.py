@@ -1,6 +1,7 @@
 """The report of `chirpline plan`, as plain data that is ready for JSON."""
 
 import math
+from dataclasses import asdict
 from typing import Any
 
 import psutil
@@ -13,6 +14,7 @@ from chirpline.core.stream import Stream, VoltageStream
 from chirpline.paper import costs
 from chirpline.pipeline.graph import Graph
 from chirpline.planning import subbands
+from chirpline.planning.hosts import USUAL_LINK_BYTES_PER_S, Host, propose
 from chirpline.planning.prediction import Prediction, middle_dm, paper_figures, paper_survey
 from chirpline.planning.projection import KernelRates
 
@@ -31,12 +33,20 @@ def make_plan(
     only_named: bool = False,
     link_bytes_per_s: float | None = None,
     rates: KernelRates | None = None,
+    host_cores: int | None = None,
+    host_memory_gib: int | None = None,
 ) -> dict[str, Any]:
     """Plans the deployment's own methods and, unless `only_named`, the built-in ones for voltages."""
     graph, search = Graph(deployment, search=False), deployment.search
     stream = graph.stream
+    choice = None if link_bytes_per_s is None else subbands.choose(deployment, link_bytes_per_s)
     names = dict.fromkeys((*named_methods(deployment), *(() if only_named else VOLTAGE_METHODS)))
-    methods = {name: _method(deployment, stream, name, rates) for name in names}
+    host = Host(
+        host_cores or psutil.cpu_count() or 1,
+        host_memory_gib * 2**30 if host_memory_gib else psutil.virtual_memory().total,
+        link_bytes_per_s or USUAL_LINK_BYTES_PER_S,
+    )
+    methods = {name: _method(deployment, stream, name, rates, host) for name in names}
     if "dm_max" not in search.model_fields_set:  # the graph has refused every method for it
         raise InputError(next(iter(methods.values()))["reason"])
     return {
@@ -55,8 +65,9 @@ def make_plan(
             if dm > 0
         ],
         "machine_memory_bytes": psutil.virtual_memory().total,
+        "host": asdict(host),
         "methods": methods,
-        "subbands": None if link_bytes_per_s is None else subbands.choose(deployment, link_bytes_per_s),
+        "subbands": choice,
         "projected_for_cpu": rates and rates.cpu,
     }
 
@@ -71,9 +82,20 @@ def _array(stream: Stream, search: SearchOptions) -> dict[str, Any] | None:
     }
 
 
-def _method(deployment: Deployment, stream: Stream, name: str, rates: KernelRates | None) -> dict[str, Any]:
+def _method(
+    deployment: Deployment, stream: Stream, name: str, rates: KernelRates | None, host: Host
+) -> dict[str, Any]:
     entry: dict[str, Any] = dict.fromkeys(
-        ("reason", "paper", "predicted", "sizes", "memory_bytes", "snr_shares", "projected_cores")
+        (
+            "reason",
+            "paper",
+            "predicted",
+            "sizes",
+            "memory_bytes",
+            "snr_shares",
+            "projected_cores",
+            "real_time",
+        )
     )
     try:
         deployment = deployment.changed({"search": {"methods": [name]}})
@@ -88,6 +110,7 @@ def _method(deployment: Deployment, stream: Stream, name: str, rates: KernelRate
             "snr_shares": _snr_shares(prediction),
             "projected_cores": rates and rates.cores(prediction),
         }
+        entry["real_time"] = propose(prediction, entry["projected_cores"], host)
     return entry | {"paper": paper_figures(name, paper_survey(deployment, stream, name))}
 
 

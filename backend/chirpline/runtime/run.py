@@ -168,9 +168,11 @@ def _arrange(graph: Graph, stack: ExitStack) -> tuple[Layout, Hosts]:
 
     graph.check_memory()
     client = stack.enter_context(connect(address))
-    layout = Layout(
-        graph, choose_workers(graph, sum(info["nthreads"] for info in dask_workers(client).values()))
-    )
+    hosts = list(dask_workers(client).values())
+    workers = choose_workers(graph, sum(info["nthreads"] for info in hosts))
+    pins = {pin for stage, pin in graph.deployment.runtime.pin.items() if stage.endswith(".search")}
+    searching = sum(all(map(info["resources"].get, pins)) for info in hosts)
+    layout = Layout(graph, workers, max(1, min(workers, searching)))
     return layout, Cluster(layout, client)
 
 

@@ -83,6 +83,7 @@ class ChunkedSearch(Stage):
         self._chunk = 0
         reach_back = chunking.length + chunking.slack + chunking.before + self._history.margin
         self.history_s = reach_back / stream.sample_rate_hz
+        self.lookahead_s = (chunking.length + chunking.after + self._history.margin) / stream.sample_rate_hz
         self.turn_s = chunking.length / stream.sample_rate_hz
         self.predicted_bytes_per_s = 0.0
         return stream.becomes(CandidateStream)
@@ -106,6 +107,7 @@ class ChunkedSearch(Stage):
             if end > ready:
                 return
             is_mine = self._chunk % self.context.workers == self.context.worker
+            is_mine &= self.context.owns(start / self.stream.sample_rate_hz)
             found = tuple(self._own_candidates(start, end)) if is_mine else ()
             self._chunk += 1
             history.forget_before(end - chunking.before)

@@ -45,8 +45,8 @@ class Integrator(Stage):
         return self._per_dump(block, block.valid.mean(axis=others, dtype=np.float32))
 
     def describe(self, stream: Stream) -> Stream:
-        dump_s = getattr(self.options, "dump_s", None) or self.longest_dump_s(stream)
-        self.granule = resolution.dump_samples(stream, dump_s)
+        dump_s = getattr(self.options, "dump_s", None) or self.longest_dump_s(stream.whole)
+        self.granule = resolution.dump_samples(stream.whole, dump_s)
         self.input = stream
         self.output = output = self.describe_output(stream.decimated(self.granule))
         self.summary = {"dump_s": 1 / output.sample_rate_hz, "channels": output.band.channels, **self.summary}
@@ -113,11 +113,15 @@ class PairIntegrator(Integrator):
 class Correlator(PairIntegrator):
     """Voltages in; the cross products of every channel, or of `subbands()` equal parts of the band, out."""
 
+    divides_band = True
+
     def subbands(self, stream: Stream) -> int:
         return stream.band.channels
 
     def describe_output(self, dumped: VoltageStream) -> Stream:
-        band = replace(dumped.band, channels=self.subbands(dumped))
+        # A band shard's sums are cut wherever a sub-band or a shard ends.
+        shards = dumped.whole.band.channels // dumped.band.channels
+        band = replace(dumped.band, channels=math.lcm(self.subbands(dumped.whole), shards) // shards)
         antennas = dumped.array.antennas
         self._baselines = antennas * (antennas - 1) // 2
         samples_per_s = self.input.sample_rate_hz * dumped.band.channels * dumped.polarisations

@@ -21,8 +21,11 @@ def _first_span_s(source: Stream) -> float:
     return source.duration_s or _FIRST_LIVE_SPAN_S
 
 
-def reduced(shares: np.ndarray, span_s: float, source: Stream) -> bytes:
-    """Shares (time, channel) that last `span_s`, averaged to about the grid's resolution, for `add`."""
+def reduced(shares: np.ndarray, span_s: float, source: Stream, shard: int = 0, shards: int = 1) -> bytes:
+    """Shares (time, channel) that last `span_s`, averaged to about the grid's resolution, for `add`.
+
+    They cover one of `shards` parts of the band, and the rest is zero.
+    """
     # An axis that is only broadcast need not be read.
     shares = shares[tuple(slice(None if stride else 1) for stride in shares.strides)]
     rows, channels = shares.shape
@@ -31,7 +34,8 @@ def reduced(shares: np.ndarray, span_s: float, source: Stream) -> bytes:
     edges = (np.arange(bins + 1) * rows + bins // 2) // bins
     means = np.array([shares[start:end].sum(axis=0, dtype=np.float32) for start, end in pairwise(edges)])
     means /= np.diff(edges)[:, None]
-    edges = np.arange(FREQUENCY_BINS + 1) * channels // FREQUENCY_BINS
+    means = np.pad(means, ((0, 0), (shard * channels, (shards - 1 - shard) * channels)))
+    edges = np.arange(FREQUENCY_BINS + 1) * shards * channels // FREQUENCY_BINS
     means = np.add.reduceat(means, edges[:-1], axis=1) / np.maximum(np.diff(edges), 1)
     return np.nan_to_num(means).clip(0, 1).astype("<f2").tobytes()
 
@@ -47,7 +51,7 @@ class FlagGrid:
         """For each stage, (time, frequency) seconds flagged, with a last column of the seconds reported."""
         self.additions = 0
 
-    def add(self, stage: str, start_s: float, end_s: float, piece: bytes) -> None:
+    def add(self, stage: str, start_s: float, end_s: float, piece: bytes, shards: int = 1) -> None:
         means = np.frombuffer(piece, "<f2").reshape(-1, FREQUENCY_BINS)
         last_s = min(end_s, self._source.duration_s or math.inf)  # the last block is padded
         while self._source.duration_s is None and last_s > self.start_s + TIME_BINS * self.bin_s:
@@ -57,7 +61,10 @@ class FlagGrid:
         if first >= last:
             return
         # The integral up to each bin's edge, in the piece's own rows, shares a row between its bins.
-        row_s, values = (end_s - start_s) / len(means), np.column_stack([means, np.ones(len(means))])
+        row_s, values = (
+            (end_s - start_s) / len(means),
+            np.column_stack([means, np.full(len(means), 1 / shards)]),
+        )
         edges_s = np.clip(self.start_s + np.arange(first, last + 1) * self.bin_s, start_s, last_s)
         places = (edges_s - start_s) / row_s
         rows = np.minimum(places.astype(int), len(means) - 1)

@@ -82,7 +82,7 @@ class Ledger:
         self.end = 1 << 62
         """Where a live stream ended. What follows is only the padding of its last block."""
         self._counts: Counter[str] = Counter()
-        self._held: deque[Span] = deque()
+        self._held: list[Span] = []
         self._causes: deque[Gap] = deque(maxlen=_MOST_HELD)
         self._flagged: list[Span] = []
         self._left_out: list[Gap] = []
@@ -102,11 +102,12 @@ class Ledger:
 
     def cover(self, start: int, end: int, valid: int) -> None:
         """The search has taken a span."""
-        last = self._held[-1] if len(self._held) >= _MOST_HELD else None
+        at = bisect_left(self._held, (start,))
+        last = self._held[at - 1] if at and len(self._held) >= _MOST_HELD else None
         if last and last[1] == start:  # a watermark that never moves must not fill the memory
-            self._held[-1] = last[0], end, last[2] + valid
+            self._held[at - 1] = last[0], end, last[2] + valid
         else:
-            self._held.append((start, end, valid))
+            self._held.insert(at, (start, end, valid))
 
     def flag(self, start: int, end: int, flagged: int) -> None:
         """The search has flagged some of the valid samples of a span."""
@@ -130,7 +131,7 @@ class Ledger:
 
     def commit(self, sample: float) -> None:
         while self._held and self._held[0][1] <= sample:
-            start, end, valid = span = self._held.popleft()
+            start, end, valid = span = self._held.pop(0)
             self.close(start, WORKER_LOST)
             if not valid:
                 self._miss(end, MASKED)

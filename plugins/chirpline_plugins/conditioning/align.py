@@ -25,6 +25,7 @@ class Align(Conditioner):
     """
 
     name = "align"
+    divides_band = True
 
     def describe(self, stream: VoltageStream) -> VoltageStream:
         cells = Cells(stream, self.context)

@@ -19,7 +19,7 @@ class Cells:
     """Spans of the source's samples, in each of which delays and weights stand still."""
 
     def __init__(self, stream: VoltageStream, context: Context) -> None:
-        self.stream = stream
+        self.stream, stream = stream, stream.whole
         self.split = channel_split(stream, context)
         steady_samples = math.inf
         if stream.pointing.tracked and not stream.array.delay_centre:

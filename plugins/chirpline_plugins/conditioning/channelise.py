@@ -31,6 +31,7 @@ class Channelise(Conditioner):
 
     name = "channelise"
     scaling = "time"
+    divides_band = True
 
     def describe(self, stream: VoltageStream) -> VoltageStream:
         self._cells = cells = Cells(stream, self.context)

@@ -43,9 +43,12 @@ class Inject(Conditioner):
     options: InjectOptions
     position = "raw"
     scaling = "time"
+    divides_band = True
 
-    def describe(self, stream: VoltageStream) -> VoltageStream:
-        self._stream = stream
+    def describe(self, part: VoltageStream) -> VoltageStream:
+        self._stream = stream = part.whole
+        first = round((part.band.bottom_hz - stream.band.bottom_hz) / stream.band.channel_width_hz)
+        self._channels = slice(first, first + part.band.channels)
         self._split = 1 << (math.ceil(_FINE_CHANNELS / stream.band.channels) - 1).bit_length()
         self.granule = _SPECTRA * self._split
         self._usable = live_inputs(stream, stream.array.calibration)
@@ -57,7 +60,7 @@ class Inject(Conditioner):
         shapes = [*(pulse.shape for pulse in listed), *schedule.extremes()]
         tile_bytes = max(self._waves.tile_bytes(*shape) for shape in shapes)
         self.memory_bytes = 4 * tile_bytes + 24 * math.prod(stream.shape(self.granule))
-        return stream
+        return part
 
     def injected(self, start_s: float, end_s: float) -> Iterator[Candidate]:
         scheduled = (pulse for _, pulse in self._schedule.between(start_s, end_s))
@@ -80,7 +83,7 @@ class Inject(Conditioner):
                 data[:] = block.data
             span = slice(start, start + self.granule)
             valid = block.valid[:, span] if block.valid.shape[1] > 1 else block.valid
-            self._add(data[:, span], waves, valid[..., 0], block.first_sample + start)
+            self._add(data[:, span], waves[:, :, self._channels], valid[..., 0], block.first_sample + start)
         yield block if data is None else replace(block, data=data)
 
     def _emitter(self, pulse: Pulse, kind: int, number: int) -> Emitter:

@@ -46,6 +46,7 @@ class Bandpass(Conditioner):
     """
 
     name = "survey"  # as released, in telemetry and in deployments
+    divides_band = True
 
     def describe(self, stream: VoltageStream) -> VoltageStream:
         self._stream = stream
@@ -54,7 +55,9 @@ class Bandpass(Conditioner):
         # Far enough apart that a pulse is in one snapshot of a channel at most, and so never in its level.
         search = self.context.search
         channel_hz = stream.band.channel_width_hz / cells.split
-        pulse_s = search.max_width_s + dispersion.smear_s(search.dm_max, stream.band.bottom_hz, channel_hz)
+        pulse_s = search.max_width_s + dispersion.smear_s(
+            search.dm_max, stream.whole.band.bottom_hz, channel_hz
+        )
         spectra = np.clip(_APART_S * channel_hz, *_APART_SPECTRA) * self._spectra / _SNAPSHOT_SPECTRA
         apart = max(pulse_s * stream.sample_rate_hz, spectra * cells.split)
         self._interval = math.ceil(apart / cells.samples) * cells.samples

@@ -66,7 +66,8 @@ class Cluster(Hosts):
         self._has_ended = threading.Event()
         self._pinged_s = 0.0
         for unit in layout.units.values():
-            self._check_pins(unit)
+            for index in range(0, len(unit.ranks), unit.workers):
+                self._check_pins(unit, index)
 
     def __enter__(self) -> Hosts:
         super().__enter__()
@@ -84,10 +85,10 @@ class Cluster(Hosts):
 
     def place(self, unit: Unit, index: int, taken: dict[str, str]) -> str | None:
         if unit.role == "sink" or (
-            unit.role == "refine" and not (self._layout.graph.live or self._pins(unit))
+            unit.role == "refine" and not (self._layout.graph.live or self._pins(unit, index))
         ):
             return LOCAL
-        fitting = self._fitting(unit)
+        fitting = self._fitting(unit, index)
         for rank in self._companions(unit, index):
             if taken.get(rank) in fitting:
                 return taken[rank]
@@ -125,33 +126,52 @@ class Cluster(Hosts):
             notes.append({"event": "cluster lost", "why": why})
         return notes
 
-    def _pins(self, unit: Unit) -> set[str]:
-        return {self._runtime.pin[stage] for stage in unit.stages if stage in self._runtime.pin}
+    def _pins(self, unit: Unit, index: int) -> set[str]:
+        names = (name for stage in unit.stages for name in (stage, f"{stage}#{unit.shard(index)}"))
+        return {self._runtime.pin[name] for name in names if name in self._runtime.pin}
 
-    def _fitting(self, unit: Unit) -> dict[str, int]:
+    def _fitting(self, unit: Unit, index: int) -> dict[str, int]:
         """The Dask workers that have a unit's resources, with the threads of each."""
         return {
             host: max(1, info["nthreads"])
             for host, info in self._workers.items()
-            if all(info["resources"].get(resource) for resource in self._pins(unit))
+            if all(info["resources"].get(resource) for resource in self._pins(unit, index))
         }
 
     def _companions(self, unit: Unit, index: int) -> list[str]:
-        """Ranks whose host this one does best to share: its lane, or the other user of the voltage buffer."""
+        """Ranks whose host this one does best to share: those of its lane or shard, or the other user
+        of the voltage buffer."""
         layout = self._layout
-        if layout.graph.live and unit.role in ("source", "refine"):
+        if layout.graph.live and unit.role in ("source", "refine") and len(layout.bands) == 1:
             return [other.ranks[0] for other in layout.with_role("source", "refine")]
         parents = [layout.units[name] for name in unit.parents]
-        return [parent.ranks[index] for parent in parents if parent.scaling == unit.scaling == "time"]
+        return [
+            rank
+            for parent in parents
+            if parent.scaling == unit.scaling == "time"
+            or (
+                parent.band_shards == unit.band_shards
+                and parent.stretches == unit.stretches
+                and len(unit.ranks) > unit.workers
+            )
+            for rank in layout.partners(unit, index, parent)
+        ]
 
-    def _check_pins(self, unit: Unit) -> None:
-        if self._pins(unit) and (unit.role == "sink" or (unit.role == "refine" and self._layout.graph.live)):
+    def _check_pins(self, unit: Unit, index: int) -> None:
+        if unit.role == "refine" and self._layout.graph.live and len(self._layout.bands) > 1:
+            raise InputError(
+                "A live run on Dask cannot refine with runtime.band_shards, since no host has all of the "
+                "voltages. Leave one of the two out."
+            )
+        if self._pins(unit, index) and (
+            unit.role == "sink" or (unit.role == "refine" and self._layout.graph.live)
+        ):
             raise InputError(
                 f"runtime.pin: {unit.name} cannot be pinned. Sinks run where the command does, and a live "
                 "refiner where the source does. Remove it."
             )
-        if not self._fitting(unit):
-            wanted = sorted(self._pins(unit))
+        if not self._fitting(unit, index):
+            wanted = sorted(self._pins(unit, index))
             known = {resource for info in self._workers.values() for resource in info["resources"]}
             hint = f" {suggestion(wanted[0], known)}" if known else ""
             raise InputError(

@@ -199,7 +199,7 @@ def _voltage_buffer(layout: Layout) -> VoltageBuffer | None:
     if not (graph.live and graph.deployment.refine and isinstance(graph.stream, VoltageStream)):
         return None
     blocks = blocks_within(graph, graph.deployment.runtime.voltage_buffer_s)
-    return VoltageBuffer(graph.stream, graph.block_samples, blocks + 1)
+    return VoltageBuffer(graph.stream, graph.block_samples, blocks + 1, len(layout.bands))
 
 
 def _prepare_process(threads: int) -> None:

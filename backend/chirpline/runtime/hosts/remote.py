@@ -67,6 +67,7 @@ def assignment(layout: "Layout", network: "Network") -> "Note":
         "folder": str(deployment.folder),
         "out_dir": str(layout.out_dir),
         "workers": layout.workers,
+        "search_hosts": layout.search_hosts,
         "stream": _stream(layout),
         "network": asdict(network),
     }
@@ -100,7 +101,7 @@ def _rebuild(note: "Note") -> tuple["Layout", "Network"]:
     made = note["made_defaults"]
     deployment = Deployment(overlay(note["tables"], {"source": made}), Path(note["folder"]))
     deployment.source.options.model_fields_set.difference_update(made)
-    layout = Layout(Graph(deployment, Path(note["out_dir"])), note["workers"])
+    layout = Layout(Graph(deployment, Path(note["out_dir"])), note["workers"], note["search_hosts"])
     if _stream(layout) != note["stream"]:
         raise InputError("the source has another start or length there. Give every host the same files.")
     network, file = Network(**note["network"]), deployment.runtime.keys

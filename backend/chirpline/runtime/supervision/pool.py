@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 from chirpline.runtime.hosts.local import Hosts
-from chirpline.runtime.layout import Layout, Unit
+from chirpline.runtime.layout import Layout, Position, Unit
 from chirpline.runtime.transport.channel import Note
 from chirpline.runtime.transport.sockets import Peer
 from chirpline.runtime.workers.worker import Job
@@ -36,6 +36,10 @@ class Member:
         return self.unit.ranks[self.index]
 
     @property
+    def position(self) -> Position:
+        return self.unit.position(self.index)
+
+    @property
     def is_done(self) -> bool:
         return bool(self.report.get("done"))
 
@@ -44,7 +48,7 @@ class WorkerPool:
     def __init__(self, layout: Layout, hosts: Hosts, retire: Callable[[Member], None]) -> None:
         self._hosts, self._retire = hosts, retire
         self._ids = itertools.count(1)
-        members = (Member(next(self._ids), u, i) for u in layout.units.values() for i in range(u.workers))
+        members = (Member(next(self._ids), u, i) for u in layout.units.values() for i in range(len(u.ranks)))
         self.ranks = {member.rank: member for member in members}
         self._told: Note = {}
 

@@ -31,7 +31,7 @@ class Progress:
         self._awaited_sinks = [unit.name for unit in awaited]
         self.unsearched = Unsearched(folder, self._graph.stream, saved["unsearched_bytes"] if saved else 0)
         self.ledgers = {method: Ledger(method, self._note_unsearched) for method in self.active_methods}
-        self._reported_s = {unit.method: [-math.inf] * unit.workers for unit in layout.with_role("search")}
+        self._reported_s = {unit.method: [-math.inf] * len(unit.ranks) for unit in layout.with_role("search")}
         """For each worker of a search, the time before which its flags and omissions have all been heard."""
         self.flags = FlagGrid(self._graph.stream)
         self._has_warned = False
@@ -39,7 +39,7 @@ class Progress:
         self.brightest: list[Note] = []
         self.latest: deque[Note] = deque(maxlen=LATEST_CANDIDATES)
         self._names: deque[str] = deque(maxlen=_REMEMBERED_NAMES)
-        self.read_samples = 0
+        self.read_samples = self._end = 0
         self.source_has_ended = False
         if saved:
             self._restore(saved)
@@ -74,9 +74,9 @@ class Progress:
         if "read" in report:
             self._take_read(*report["read"])
         if "end" in report:
-            self.read_samples = report["end"]
+            self.read_samples = self._end = max(self._end, report["end"])  # of any band shard
             for ledger in self.ledgers.values():
-                ledger.end = report["end"]
+                ledger.end = self._end
         self.source_has_ended |= unit.role == "source" and report["done"]
         for method, *gap in report.get("gaps", ()):
             for each in [method] if method else self.active_methods:
@@ -105,7 +105,7 @@ class Progress:
         for unit in replaced:
             if unit.role == "search":
                 self.ledgers[unit.method].forget()
-                self._reported_s[unit.method] = [-math.inf] * unit.workers
+                self._reported_s[unit.method] = [-math.inf] * len(unit.ranks)
 
     def give_up_sink(self, unit: Unit) -> None:
         if unit.name in self._awaited_sinks:
@@ -164,7 +164,7 @@ class Progress:
             for ledger in self.ledgers.values():
                 ledger.position = start
             self.flags.start_s = start / self._graph.stream.sample_rate_hz
-        self.read_samples = min(end, self._graph.stream.samples or end)
+        self.read_samples = max(self.read_samples, min(end, self._graph.stream.samples or end))
 
     def _take_candidate(self, row: Note) -> None:
         if row["name"] not in self._names:

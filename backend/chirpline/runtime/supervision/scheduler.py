@@ -122,7 +122,7 @@ class Scheduler:
         if not unplaced:
             self._placed_s = time.monotonic()
         elif time.monotonic() - self._placed_s > _UNPLACED_LIMIT_S:
-            self._give_up(unplaced[0].unit, unplaced[0].unit.name, "no Dask worker is left that can host it")
+            self._give_up(unplaced[0], unplaced[0].unit.name, "no Dask worker is left that can host it")
 
     def _job(self, member: Member) -> Job:
         return Job(
@@ -191,7 +191,7 @@ class Scheduler:
             or (verdict := self._faults.judge(unit, stage, note["key"] if position >= 0 else None))
             == "give up"
         ):
-            self._give_up(unit, stage, why)
+            self._give_up(member, stage, why)
         else:
             log.warning(f"{stage} was restarted: {why}")
             if verdict == "set aside":
@@ -213,8 +213,14 @@ class Scheduler:
             f"{stage} failed {ATTEMPTS} times on the {what} at {time_s:.6g} s, now set aside: {why}"
         )
 
-    def _give_up(self, unit: Unit, stage: str, why: str) -> None:
+    def _give_up(self, lost: Member, stage: str, why: str) -> None:
         """Go on without a stage, if anything of worth is left."""
+        unit = lost.unit
+        if self._live and unit.band_shards > 1 and self._give_up_shard(lost):
+            self._add_problem(
+                f"{stage} failed in band shard {lost.position.band}, which is now masked: {why}"
+            )
+            return
         self._totals.failed.add(stage)
         problem = f"{stage} failed: {why}"
         others = [method for method in self._progress.active_methods if method != unit.method]
@@ -234,6 +240,16 @@ class Scheduler:
             self.abort(RunError("\n".join([*self.problems[-3:], problem])))
             return
         self._add_problem(problem)
+
+    def _give_up_shard(self, lost: Member) -> bool:
+        """Dismiss a band shard's workers, or only those of the lost one's method, unless it is the last."""
+        affected = [
+            member
+            for member in self._pool.ranks.values()
+            if member.unit.band_shards > 1 and lost.unit.method in ("", member.unit.method)
+        ]
+        own = [member.rank for member in affected if member.position.band == lost.position.band]
+        return len(own) < len(affected) and bool(self._pool.dismiss(own))
 
     def _add_problem(self, problem: str) -> None:
         log.warning(problem)

@@ -148,7 +148,7 @@ class Totals:
         branch = [node.name for node in self._graph.branch(method)]
         integrate, search, sift = branch[-3:]
         units = [unit for unit in self._layout.units.values() if {SOURCE, *branch} & {*unit.stages}]
-        slowest = max(per_sky_s(list(unit.stages), "busy_s") / unit.workers for unit in units)
+        slowest = max(per_sky_s(list(unit.stages), "busy_s") / len(unit.ranks) for unit in units)
         copied_bytes = sums["link", self._layout.unit_of(integrate).name, search]["bytes_copied"]
         samples = progress.ledgers[method].samples()
         states = {stages[name]["state"] for name in branch}
@@ -170,7 +170,7 @@ class Totals:
         unit = self._layout.unit_of(name)
         if unit.role == "sift":
             return self._sky_s(unit.parents[0], sums)
-        return sums["stage", name]["sky_s"] / (unit.workers if unit.scaling == "share" else 1)
+        return sums["stage", name]["sky_s"] / (unit.workers if unit.scaling == "share" else unit.band_shards)
 
     def _health(self, state: shapes.RunState, stages: dict[str, shapes.StageTotals]) -> shapes.Health:
         lost = [name for name, stage in stages.items() if stage["state"] in ("failed", "restarting")]

@@ -91,6 +91,8 @@ class Outlet:
         self.links, self._deals, self._may_drop, self._wait = links, deals, may_drop, wait
         self.totals: Counter[str] = Counter()
         """`bytes_sent` counts an item once, and `bytes_copied` once for each worker that it goes to."""
+        self.needs: Callable[[Link, Block], bool] = lambda link, block: True
+        """A worker that does not need a block gets an empty message, which keeps its place in the order."""
         self._previous = -1
         self._is_dropping = False
 
@@ -112,9 +114,12 @@ class Outlet:
         else:
             assert block is not None
             order, previous, self._previous = block.first_sample, self._previous, block.first_sample
+        takers = [link for link in links if block and self.needs(link, block)]
         for link in links:
-            link.send(block, {"order": order, "previous": previous, "born_s": born_s})
-        self._count(block, copies=len(links))
+            link.send(
+                block if link in takers else None, {"order": order, "previous": previous, "born_s": born_s}
+            )
+        self._count(block, copies=len(takers))
         return ""
 
     def send_findings(self, findings: Findings, born_s: float, method: str) -> str:

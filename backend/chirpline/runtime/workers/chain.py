@@ -9,7 +9,7 @@ from typing import Any
 from chirpline.core.block import Block
 from chirpline.core.candidate import Findings
 from chirpline.core.stage import Stage
-from chirpline.pipeline.graph import Graph
+from chirpline.pipeline.bands import BandShard
 from chirpline.runtime.transport.wire import Item, arrays_of
 from chirpline.runtime.workers.activity import NO_INPUT, Activity
 
@@ -50,16 +50,16 @@ class Meter:
 
 class Chain:
     def __init__(
-        self, graph: Graph, set_aside: dict[str, list[float]], skipped: Callable[[str, Block], None]
+        self, band: BandShard, set_aside: dict[str, list[float]], skipped: Callable[[str, Block], None]
     ) -> None:
-        self._graph, self._set_aside, self._skipped = graph, set_aside, skipped
+        self._band, self._set_aside, self._skipped = band, set_aside, skipped
         self._steps: list[tuple[str, Stage, Meter]] = []
         self.taps: dict[str, Callable[[Any], None]] = {}
         """For a stage's name, what else is shown its input."""
 
     def add(self, name: str, meter: Meter, **context: Any) -> None:
         with meter.running():
-            self._steps.append((name, self._graph.nodes[name].make(**context), meter))
+            self._steps.append((name, self._band.nodes[name].make(**context), meter))
 
     @property
     def stages(self) -> dict[str, Stage]:
@@ -74,7 +74,7 @@ class Chain:
             self.taps[name](item)
         if (key := key_of(item)) not in self._set_aside.get(name, ()):
             yield from self._pass_on(step, key, lambda: stage.process(item), born_s)
-            meter.took(item, self._graph.nodes[name].input.sample_rate_hz, born_s)
+            meter.took(item, self._band.nodes[name].input.sample_rate_hz, born_s)
         elif isinstance(item, Findings):
             yield from self.process(item, born_s, step + 1)
         else:
@@ -87,7 +87,7 @@ class Chain:
     def _pass_on(
         self, step: int, key: float, call: Callable[[], Iterable[Item]], born_s: float
     ) -> Iterator[Item]:
-        meter = self._steps[step][2]
+        name, _, meter = self._steps[step]
         with meter.running(key):
             outputs = iter(call() or ())
         while True:
@@ -97,6 +97,8 @@ class Chain:
                     raise TypeError(f"it gave a {type(output).__name__}, not a Block or Findings")
             if output is None:
                 return
+            if isinstance(output, Block):
+                output = self._band.cut(name, output)
             meter.gave(output)
             yield from self.process(output, born_s, step + 1)
             del output  # frees its slot for the next

@@ -10,12 +10,16 @@ import numpy as np
 from chirpline.core.block import Block
 from chirpline.core.candidate import Candidate, Findings
 from chirpline.core.errors import RunError
+from chirpline.pipeline.bands import joined
 from chirpline.pipeline.reread import Rereader
+from chirpline.runtime.transport.band_inlet import BandInlet
+from chirpline.runtime.transport.inlet import Inlet
 from chirpline.runtime.transport.wire import Envelope, Item
 from chirpline.runtime.workers.worker import Worker
 from chirpline.telemetry.ledger import coverage, flag_spans, gap_between
 from chirpline.telemetry.snapshot import CandidateRow
 
+_PATIENCE_SHARE = 0.25  # of runtime.buffer_s: how long a live search waits for a band shard
 log = logging.getLogger("chirpline")
 
 
@@ -36,8 +40,26 @@ class SearchWorker(FindingsWorker):
 
     _reported_s = -math.inf
 
+    def make_inlet(self) -> Inlet | BandInlet:
+        if (count := len(self.layout.bands)) == 1:
+            return super().make_inlet()
+        lanes, buffer_s = len(self.senders) // count, self.graph.deployment.runtime.buffer_s
+        shards = [self.senders[shard * lanes : (shard + 1) * lanes] for shard in range(count)]
+        return BandInlet(
+            self.transport, shards, self._join, _PATIENCE_SHARE * buffer_s if self.graph.live else math.inf
+        )
+
+    def _join(self, blocks: dict[int, Block]) -> Block:
+        node, bands = self.graph.nodes[self.unit.name], self.layout.bands
+        parts = [(bands[shard].nodes[node.parents[0]].output.band, block) for shard, block in blocks.items()]
+        return joined(parts, node.input.band, len(bands))
+
     def context(self, stage: str) -> dict[str, Any]:
-        return super().context(stage) | {"report_unsearched": self._note_unsearched}
+        own = {"report_unsearched": self._note_unsearched, "threads": self.unit.threads, "owns": self._owns}
+        return super().context(stage) | own
+
+    def _owns(self, time_s: float) -> bool:
+        return self.unit.stretches.owner(time_s * self.graph.stream.sample_rate_hz) == self.position.time
 
     def note_flags(self, stage: str, first_sample: int, shares: np.ndarray, samples_per_row: int) -> None:
         super().note_flags(stage, first_sample, shares, samples_per_row)
@@ -59,9 +81,12 @@ class SearchWorker(FindingsWorker):
 
     def handle(self, envelope: Envelope, item: Item | None) -> None:
         super().handle(envelope, item)
-        set_aside = self.job["set_aside"].get(self.unit.name, ())
-        if self.job["index"] == 0 and isinstance(item, Block) and item.first_sample not in set_aside:
-            rate_hz = self.graph.nodes[self.unit.name].input.sample_rate_hz
+        if not isinstance(item, Block) or item.first_sample in self.job["set_aside"].get(self.unit.name, ()):
+            return
+        rate_hz = self.graph.nodes[self.unit.name].input.sample_rate_hz
+        if not self._owns(item.first_sample / rate_hz):  # an overlap is not searched, so no rate counts it
+            self.meters[self.unit.name].totals["sky_s"] -= item.samples / rate_hz
+        elif self.position.worker == 0:
             self.news["covered"] += coverage(item, rate_hz, self.graph.stream)
 
 

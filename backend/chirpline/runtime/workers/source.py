@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import closing
+from functools import partial
 
 from chirpline.core.block import Block
 from chirpline.core.source import Source
@@ -15,16 +16,19 @@ from chirpline.telemetry.ledger import NO_DATA, SET_ASIDE
 class SourceWorker(Worker):
     _source: Source | None = None
     _position = 0
+    _gives_part = False
 
     def work(self) -> str:
         self._position = self.job["first_sample"]
         if self.setting.voltage_buffer:
-            self.chain.taps["align"] = self.setting.voltage_buffer.write
+            self.chain.taps["align"] = partial(self.setting.voltage_buffer.write, shard=self.band.index)
         while not all(link.is_ready or link.is_vacant for o in self.outlets.values() for link in o.links):
             self.wait("blocked_s")
         with self.meters[SOURCE].running():
             self._source = source = self.graph.deployment.open_source(empty=self.transport.empty)
             source.describe()
+            if self.band.count > 1 and self.band.cut_after == SOURCE:
+                self._gives_part = source.part(self.band.channels)
         with closing(source):
             if self.graph.live and self.is_draining:
                 return "end"
@@ -57,10 +61,15 @@ class SourceWorker(Worker):
     def _blocks(self, source: Source) -> Iterator[Block | None]:
         blocks = self.graph.blocks(source, self._position)
         while True:
-            while self._position in self.job["set_aside"].get(SOURCE, ()):
+            if (
+                needed := self.unit.stretches.next_needed(self.position.time, self._position)
+            ) > self._position:
+                self._position, blocks = needed, self.graph.blocks(source, needed)
+            if self._position in self.job["set_aside"].get(SOURCE, ()):
                 start, self._position = self._position, self._position + self.graph.block_samples
                 self.note_gap("", start, self._position, SET_ASIDE)
                 blocks = self.graph.blocks(source, self._position)
+                continue
             with self.meters[SOURCE].running(self._position):
                 block = next(blocks, False)
             if isinstance(block, bool):
@@ -78,4 +87,5 @@ class SourceWorker(Worker):
         self._position = block.end_sample
         meter.took(block, self.graph.stream.sample_rate_hz, self.born_s)
         meter.gave(block)
+        block = block if self._gives_part else self.band.cut(SOURCE, block)
         self.send_all(self.chain.process(block, self.born_s))

@@ -12,6 +12,7 @@ import numpy as np
 from chirpline.core.block import Block
 from chirpline.core.errors import RunError
 from chirpline.runtime.layout import Layout, Unit
+from chirpline.runtime.transport.band_inlet import BandInlet
 from chirpline.runtime.transport.channel import Channel, Note, wait_for
 from chirpline.runtime.transport.inlet import Inlet
 from chirpline.runtime.transport.outlet import Link, Outlet
@@ -59,6 +60,8 @@ class Worker:
         self.layout = layout = setting.layout
         self.graph = layout.graph
         self.unit = unit = layout.units[job["unit"]]
+        self.position = unit.position(job["index"])
+        self.band = layout.bands[self.position.band]
         self.is_draining = self.is_done = False
         self.born_s = time.time()
         self.news: defaultdict[str, Any] = defaultdict(list)
@@ -74,16 +77,19 @@ class Worker:
         self.transport.wake_on(channel.fileno())
         self.outlets = {child.name: self._outlet(child) for child in children}
         self.senders = [rank for name in unit.parents for rank in self._partners(layout.units[name])]
-        self.inlet = Inlet(self.transport, self.senders, ordered=not unit.takes_findings)
+        self.inlet = self.make_inlet()
 
         self.meters = {name: Meter(activity, position) for position, name in enumerate(unit.stages)}
-        self.chain = Chain(self.graph, job["set_aside"], self._note_set_aside)
+        self.chain = Chain(self.band, job["set_aside"], self._note_set_aside)
         for name in unit.stages:
             if name in self.graph.nodes and name not in job["bypassed"]:
                 self.chain.add(name, self.meters[name], **self.context(name))
 
+    def make_inlet(self) -> Inlet | BandInlet:
+        return Inlet(self.transport, self.senders, ordered=not self.unit.takes_findings)
+
     def context(self, stage: str) -> dict[str, Any]:
-        context: dict[str, Any] = {"worker": self.job["index"], "workers": self.unit.workers}
+        context: dict[str, Any] = {"worker": self.position.worker, "workers": self.unit.workers}
         context["report_flags"] = partial(self._take_flags, stage)
         # Near the source, stages pass their input on as it is, so any of them may make what is sent.
         is_sent = stage == self.unit.stages[-1] or self.unit.role == "source"
@@ -167,11 +173,13 @@ class Worker:
 
     def note_flags(self, stage: str, first_sample: int, shares: np.ndarray, samples_per_row: int) -> None:
         """Add to the picture of what was flagged, unless the scheduler has long stopped listening."""
-        node = self.graph.nodes[stage]
+        node = self.band.nodes[stage]
         rate_hz = (node.input if node.role == "search" else node.output).sample_rate_hz
         start_s, span_s = first_sample / rate_hz, len(shares) * samples_per_row / rate_hz
+        part = (self.band.index, self.band.count) if node.input.whole_band else (0, 1)
         if len(pieces := self.news["flags"]) < _MOST_UNSENT_FLAGS:
-            pieces.append([stage, start_s, start_s + span_s, reduced(shares, span_s, self.graph.stream)])
+            piece = reduced(shares, span_s, self.graph.stream, *part)
+            pieces.append([stage, start_s, start_s + span_s, piece, part[1]])
 
     def wait(self, account: str) -> None:
         started_s = time.perf_counter()
@@ -242,7 +250,14 @@ class Worker:
             Link(self.transport, rank, self.layout.credit(self.unit, child)) for rank in self._partners(child)
         ]
         may_drop = self.layout.may_drop(self.unit, child)
-        return Outlet(links, child.scaling == "time", may_drop, lambda: self.wait("blocked_s"))
+        outlet = Outlet(links, child.scaling == "time", may_drop, lambda: self.wait("blocked_s"))
+        if child.role == "search" and child.stretches != self.unit.stretches:
+            outlet.needs = partial(self._is_needed, child)
+        return outlet
+
+    def _is_needed(self, search: Unit, link: Link, block: Block) -> bool:
+        start, _ = source_span(block, self.graph.nodes[search.name].input.sample_rate_hz, self.graph.stream)
+        return search.stretches.next_needed(search.ranks.index(link.rank), start) == start
 
     def _note_set_aside(self, stage: str, block: Block) -> None:
         node = self.graph.nodes[stage]

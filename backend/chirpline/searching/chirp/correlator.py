@@ -67,10 +67,11 @@ class ChirpCorrelator(Correlator):
             return np.ones(flags.shape, np.float32), flags
         bins_per_s = stream.sample_rate_hz / bin_samples
         smears = dispersion.smear_s(bins_per_s, band.frequencies_hz, band.channel_width_hz)  # in bins a DM
+        whole = stream.whole
         dwell = (
-            dispersion.sweep_s(search.dm_max, stream) / self.output.band.channels + search.min_width_s
+            dispersion.sweep_s(search.dm_max, whole) / self.subbands(whole) + search.min_width_s
         ) * bins_per_s
-        allowed = flagging.TRACE_THRESHOLDS * search.threshold_snr * math.sqrt(dwell / band.channels)
+        allowed = flagging.TRACE_THRESHOLDS * search.threshold_snr * math.sqrt(dwell / whole.band.channels)
         allowed *= min(
             1, flags.shape[1] / (search.min_width_s * bins_per_s)
         )  # a short cell has part of a pulse

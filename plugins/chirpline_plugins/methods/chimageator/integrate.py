@@ -19,9 +19,10 @@ class Integrate(ChirpCorrelator):
     images on the link float32 (time, pixel, 1)."""
 
     def describe_output(self, dumped: VoltageStream) -> Stream:
-        products, search, band = super().describe_output(dumped), self.context.search, dumped.band
+        products, search, band = super().describe_output(dumped), self.context.search, dumped.whole.band
         if self.options.link == "products":
             return products
+        dumped = dumped.whole  # band shards make images on one grid, which are then added
         searched = Field.searched(dumped, search, self.options.pixel_oversampling)
         size = PATH_SPACING * searched.size * band.centre_hz / band.top_hz
         field = Field(min(searched.radius + _MARGIN_PIXELS * size, (1 + searched.radius) / 2), size)
@@ -35,7 +36,9 @@ class Integrate(ChirpCorrelator):
                 'a field and band. Lower search.radius_deg, or use "products".'
             )
         # Positions are measured on these images, so their facets are flatter than a search would need.
-        images = products.becomes(ImageStream, field=field, facet_loss=search.snr_loss / 30)
+        images = dumped.becomes(
+            ImageStream, band=replace(band, channels=1), field=field, facet_loss=search.snr_loss / 30
+        )
         imaging_per_s = images.imager.operations * dumped.sample_rate_hz
         self.predicted_operations_per_s = (self.predicted_operations_per_s or 0) + imaging_per_s
         self.predicted_bytes_per_s, self.summary = bytes_per_s, {"image_pixels": field.about_count}

@@ -17,9 +17,13 @@ from chirpline.searching import Field, PairIntegrator
 class Integrate(PairIntegrator):
     """int8 (antenna, time, channel, polarisation, complex) in; float32 (time, beam, channel) out."""
 
+    divides_band = True
+
     def describe_output(self, dumped: VoltageStream) -> SpectrumStream:
         self._stream = dumped
-        self._field = field = Field.searched(dumped, self.context.search, self.options.pixel_oversampling)
+        self._field = field = Field.searched(
+            dumped.whole, self.context.search, self.options.pixel_oversampling
+        )
         self._weights: tuple[float, Any] | None = None
         antennas, beams, channels = dumped.array.antennas, field.about_count, dumped.band.channels
         samples_per_s = self.input.sample_rate_hz * channels * dumped.polarisations

@@ -10,6 +10,7 @@ class Integrate(Integrator):
     """float32 (time, 1, channel) in and out."""
 
     accepts = SpectrumStream
+    divides_band = True
 
     def describe_output(self, dumped: SpectrumStream) -> SpectrumStream:
         self.predicted_operations_per_s = dumped.band.channels * self.input.sample_rate_hz

@@ -9,7 +9,7 @@ import numpy as np
 from chirpline import Band, Block, InputError, SpectrumStream
 from chirpline_plugins.sources.recording.base import Recording
 from chirpline_plugins.sources.recording.files import warn
-from chirpline_plugins.sources.recording.timeline import Timeline, check_agreement
+from chirpline_plugins.sources.recording.timeline import Timeline, by_band
 
 MIN_SAMPLE_S, MAX_SAMPLE_S = 1e-9, 1e3
 MAX_IFS = 16
@@ -45,34 +45,40 @@ class SpectrumRecording(Recording):
 
     def describe(self) -> SpectrumStream:
         parts = sorted(self.parts(), key=lambda part: part.start_s)
-        self.signal = signal = check_agreement(parts)
-        for earlier, later in pairwise(parts):
+        band, groups = by_band(parts)
+        self.signal = signal = groups[0][0].signal
+        self.bands = range(len(groups))
+        for earlier, later in (pair for group in groups for pair in pairwise(group)):
             if not later.follows(earlier):
                 raise InputError(
                     f"{earlier.path} and {later.path} overlap in time, so they are not one recording. "
                     "Search each by itself, as `chirpline search` does."
                 )
         # An MJD in a double is good to a microsecond only, so a fraction of a sample means nothing.
-        self.timeline = Timeline([parts], tolerance_samples=0.5)
+        self.timeline = Timeline(groups, tolerance_samples=0.5)
         return SpectrumStream(
             start_ns=round(self.timeline.start_s * 10**9),
             sample_rate_hz=float(signal.rate_hz),
-            band=signal.band,
+            band=band,
             samples=self.timeline.samples,
             pointing=parts[0].pointing,
-            reference_hz=float(signal.band.frequencies_hz[-1]),
+            reference_hz=float(band.frequencies_hz[-1]),
             coherent_dm=self.options.coherent_dm,
         )
 
     def read(self, first_sample: int, samples: int) -> Block:
-        data = self.context.empty((samples, 1, self.signal.band.channels), np.float32)
+        count = len(self.bands)
+        data = self.context.empty((samples, 1, count * self.signal.band.channels), np.float32)
         valid: np.ndarray = np.zeros(data.shape, bool)
         as_stored = np.s_[:, 0, :: -1 if self.signal.descending else 1]
-        for part, own_first, start, end in self.timeline.spans(0, first_sample, samples):
-            with np.errstate(all="ignore"):
-                mask = part.read_into(data[as_stored][start:end], own_first)
-                valid[as_stored][start:end] = True if mask is None else mask
-                valid[start:end] &= np.abs(data[start:end]) < MAX_POWER
+        for band, power, good in zip(
+            self.bands, np.split(data, count, 2), np.split(valid, count, 2), strict=True
+        ):
+            for part, own_first, start, end in self.timeline.spans(band, first_sample, samples):
+                with np.errstate(all="ignore"):
+                    mask = part.read_into(power[as_stored][start:end], own_first)
+                    good[as_stored][start:end] = True if mask is None else mask
+                    good[start:end] &= np.abs(power[start:end]) < MAX_POWER
         if valid.all():
             return Block(data, SpectrumStream.axes, first_sample)
         data[~valid] = 0

@@ -2,7 +2,7 @@
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from itertools import pairwise
 from pathlib import Path
@@ -16,6 +16,8 @@ from chirpline_plugins.sources.recording.files import warn
 MAX_SPAN_PER_DATA = 100
 """A recording that is emptier than this has a wrong time in it, and searching its gaps would never end."""
 MAX_SAMPLE_BYTES = 1 << 27
+_CENTRE = "centre frequency"
+_ADJOINING_CHANNELS = 1e-3
 EARLIEST_S, LATEST_S = mjd_to_posix_s(0), mjd_to_posix_s(125_000)
 
 
@@ -35,7 +37,7 @@ class Signal:
     def facts(self) -> dict[str, str]:
         """As a user would compare them."""
         return {
-            "centre frequency": f"{self.band.centre_hz / 1e6:.10g} MHz",
+            _CENTRE: f"{self.band.centre_hz / 1e6:.10g} MHz",
             "bandwidth": f"{self.band.width_hz / (-1e6 if self.descending else 1e6):.10g} MHz",
             "number of channels": str(self.band.channels),
             "kind of sample": "real" if self.real else "complex",
@@ -75,8 +77,27 @@ class Part:
         raise NotImplementedError
 
 
-def check_agreement(parts: Sequence[Part]) -> Signal:
-    """The signal that all files hold."""
+def by_band(parts: Sequence[Part]) -> tuple[Band, list[list[Part]]]:
+    """The band that the files make up, and the files of each of its equal parts, from the lowest up."""
+    groups: dict[str, list[Part]] = {}
+    for part in sorted(parts, key=lambda part: round(part.signal.band.centre_hz)):
+        groups.setdefault(part.signal.facts()[_CENTRE], []).append(part)
+    _check_agreement(parts)
+    for (lower, *more_below), (upper, *more_above) in pairwise(groups.values()):
+        below, above = lower.signal.band, upper.signal.band
+        adjoins = abs(above.bottom_hz - below.top_hz) <= _ADJOINING_CHANNELS * below.channel_width_hz
+        if not adjoins or len(more_below) != len(more_above):
+            raise InputError(
+                f"The headers disagree: the {_CENTRE} is {lower.signal.facts()[_CENTRE]} in {lower.path} but "
+                f"{upper.signal.facts()[_CENTRE]} in {upper.path}. Give the files of one band, or as many "
+                "for each of several parts that adjoin."
+            )
+    lowest = next(iter(groups.values()))[0].signal.band
+    whole = replace(lowest, width_hz=lowest.width_hz * len(groups), channels=lowest.channels * len(groups))
+    return whole, list(groups.values())
+
+
+def _check_agreement(parts: Sequence[Part]) -> None:
     signal = parts[0].signal
     expected = signal.facts()
     for part in parts:
@@ -84,7 +105,7 @@ def check_agreement(parts: Sequence[Part]) -> Signal:
             raise InputError(f"{part.path}: its header gives a start before 1858 or after 2200. Correct it.")
     for part in parts[1:]:
         for name, value in part.signal.facts().items():
-            if value != expected[name]:
+            if value != expected[name] and name != _CENTRE:
                 raise InputError(
                     f"The headers disagree: the {name} is {expected[name]} in {parts[0].path} but {value} in "
                     f"{part.path}. Give the files of one recording and one band."
@@ -93,7 +114,6 @@ def check_agreement(parts: Sequence[Part]) -> Signal:
         raise InputError(
             f"{parts[0].path}: one sample is over {MAX_SAMPLE_BYTES >> 20} MiB. Check the header."
         )
-    return signal
 
 
 def in_sequence(parts: Sequence[Part]) -> bool:

@@ -13,7 +13,7 @@ from chirpline_plugins.sources.recording.options import MAX_MHZ, MIN_BANDWIDTH_M
 from chirpline_plugins.sources.recording.timeline import (
     Part,
     Timeline,
-    check_agreement,
+    by_band,
     in_sequence,
     starts_disagree,
 )
@@ -68,14 +68,18 @@ class VoltageRecording(Recording):
 
     def describe(self) -> VoltageStream:
         array, pointing = self.context.telescope()
-        parts = self.parts()
-        self.signal = signal = check_agreement(parts)
-        self.timeline = Timeline(_tracks(parts, array.antennas, self.advice))
+        band, groups = by_band(self.parts())
+        self.signal = signal = groups[0][0].signal
+        self.bands = range(len(groups))
+        advice = self.advice
+        if len(groups) > 1:
+            advice = "The headers disagree on the centre frequency, and each band needs every antenna."
+        self.timeline = Timeline([track for own in groups for track in _tracks(own, array.antennas, advice)])
         factor = 2 if signal.real else 1
         self.stream = VoltageStream(
             start_ns=round(self.timeline.start_s * 10**9),
             sample_rate_hz=float(signal.rate_hz / factor),
-            band=signal.band,
+            band=band,
             samples=-(-self.timeline.samples // factor),
             polarisations=signal.polarisations,
             array=array,
@@ -84,21 +88,31 @@ class VoltageRecording(Recording):
         return self.stream
 
     def read(self, first_sample: int, samples: int) -> Block:
-        data = self.context.empty(self.stream.shape(samples), np.int8)
+        antennas, _, _, *rest = self.stream.shape(samples)
+        count, channels = len(self.bands), self.signal.band.channels
+        # The parts of the band are read as if they were further antennas.
+        empty = self.context.empty if count == 1 else np.empty
+        data = empty((count * antennas, samples, channels, *rest), np.int8)
         valid = self._convert(data, first_sample) if self.signal.real else self._gather(data, first_sample)
         if self.signal.descending:
             from chirpline_plugins.sources.recording.kernels import undo_lower_sideband
 
             undo_lower_sideband(data)
             valid = None if valid is None else valid[:, :, ::-1]
+        if count > 1:
+            data = np.concatenate(np.split(data, count), axis=2)
+            if valid is not None:
+                valid = np.broadcast_to(valid, (*valid.shape[:2], channels, *valid.shape[3:]))
+                valid = np.concatenate(np.split(valid, count), axis=2)
         return Block(data, self.stream.axes, first_sample, np.array(True) if valid is None else valid)
 
     def _gather(self, out: np.ndarray, first: int) -> np.ndarray | None:
         """Fill `out` with the samples as they are stored, and zeros where there are none."""
         samples, step = out.shape[1], self.signal.antennas
         masks, filled = [], 0
-        for track in range(len(self.timeline.tracks)):
-            for part, own_first, start, end in self.timeline.spans(track, first, samples):
+        skipped = self.bands.start * self.stream.array.antennas // step
+        for track in range(len(out) // step):
+            for part, own_first, start, end in self.timeline.spans(skipped + track, first, samples):
                 where = np.s_[track * step : (track + 1) * step, start:end]
                 mask = part.read_into(out[where], own_first)
                 if mask is None or mask.all():
