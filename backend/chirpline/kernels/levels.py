@@ -1,6 +1,7 @@
 """The slow mean and the noise of integrated data. Dumps are float32 (element, time, column).
 
-A column is a channel, or the real or imaginary part of one; `valid` is (time, column).
+A column is a channel, or the real or imaginary part of one; `valid` is (time, column), and may
+have a single time that stands for all.
 """
 
 from typing import Any
@@ -26,28 +27,62 @@ def store(dumps: np.ndarray, out: np.ndarray, start: int) -> None:
 
 
 @kernel(fastmath=True)
-def mean_and_scatter(dumps: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean of an unmasked dump (element, column), and the summed squares about it (column).
-
-    What is not valid is left out, whatever it holds.
-    """
+def mean_and_scatter(dumps: np.ndarray, valid: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The mean of an unmasked dump (element, column), then for each column the summed squares about it, the
+    summed shares, and the number of dumps. `kept` (piece, column) leaves out equal pieces of time."""
     elements, times, columns = dumps.shape
-    weight = valid.sum(axis=0)
-    inverse_weight = (weight > _LEAST_WEIGHT) / np.maximum(weight, _LEAST_WEIGHT)
-    mean = np.empty((elements, columns), np.float32)
-    scatter, total = np.zeros(columns), np.empty(columns)
+    mean, shares = np.zeros((elements, columns), np.float32), np.empty(columns, np.float32)
+    scatter, weight, count, total = np.zeros(columns), np.zeros(columns), np.zeros(columns), np.empty(columns)
+    step = times // len(kept)
     for element in range(elements):
         total[:] = 0
-        for time in range(times):
+        for is_second in (False, True):
+            for time in range(len(kept) * step):
+                if len(valid) > 1 or time % step == 0:
+                    given, is_kept, run = (
+                        valid[time % len(valid)],
+                        kept[time // step],
+                        step if len(valid) == 1 else 1,
+                    )
+                    for column in range(columns):
+                        shares[column] = given[column] * is_kept[column]
+                    for column in range(columns if element == 0 and not is_second else 0):
+                        weight[column] += shares[column] * run
+                        count[column] += (shares[column] > 0) * run
+                row, level = dumps[element, time], mean[element]
+                for column in range(columns if is_second else 0):
+                    rest = np.float64(row[column] - shares[column] * level[column])
+                    scatter[column] += rest * rest if shares[column] > 0 else 0
+                for column in range(0 if is_second else columns):
+                    total[column] += row[column] if shares[column] > 0 else 0
             for column in range(columns):
-                total[column] += dumps[element, time, column] if valid[time, column] > 0 else 0
-        for column in range(columns):
-            mean[element, column] = total[column] * inverse_weight[column]
-        for time in range(times):
-            for column in range(columns):
-                rest = np.float64(dumps[element, time, column] - valid[time, column] * mean[element, column])
-                scatter[column] += rest * rest if valid[time, column] > 0 else 0
-    return mean, scatter
+                mean[element, column] = (
+                    total[column] / weight[column] if weight[column] > _LEAST_WEIGHT else 0
+                )
+    return mean, scatter, weight, count
+
+
+@kernel(fastmath=True)
+def group_sums(rows: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """`np.add.reduceat(rows, starts)` for contiguous rows, many times as fast."""
+    sums, group = np.zeros((len(starts), rows.shape[1]), np.float32), 0
+    for index in range(len(rows)):
+        group += group + 1 < len(starts) and index == starts[group + 1]
+        row, total = rows[index], sums[group]
+        for column in range(len(row)):
+            total[column] += row[column]
+    return sums
+
+
+@kernel(fastmath=True)
+def sum_pairs(rows: np.ndarray, gain: float) -> np.ndarray:
+    """`gain` times the sums of neighbouring columns; an odd one at the end is dropped."""
+    out = np.empty((len(rows), rows.shape[1] // 2), np.float32)
+    for index in range(len(rows)):
+        row, half = rows[index], out[index]
+        for column in range(len(half)):
+            half[column] = (row[np.uint64(2 * column)] + row[np.uint64(2 * column + 1)]) * np.float32(gain)
+    return out
 
 
 @kernel(fastmath=True)
@@ -112,6 +147,7 @@ def normalise_and_turn(
     source, shares = simd.pointer(dumps, np.float32), simd.pointer(valid, np.float32)
     means, scales = simd.pointer(mean, np.float32), simd.pointer(scale, np.float32)
     target, staged = simd.pointer(out, np.float32), simd.pointer(square, np.float32)
+    valid_pitch = columns if len(valid) > 1 else 0
     tiled = columns if min(columns, stop - first) >= LANES else 0
     for element in range(elements):
         # The last tile either way overlaps the one before, so that every tile is whole.
@@ -125,7 +161,8 @@ def normalise_and_turn(
                 for row in range(LANES):
                     at = (time + row) * columns + column
                     dump = simd.load(source, element * times * columns + at, LANES)
-                    simd.store(staged, row * LANES, (dump - simd.load(shares, at, LANES) * level) * gain)
+                    share = simd.load(shares, (time + row) * valid_pitch + column, LANES)
+                    simd.store(staged, row * LANES, (dump - share * level) * gain)
                     simd.prefetch(
                         source, (element + 1) * times * columns + left * times + (time + row) * LANES
                     )
@@ -133,6 +170,6 @@ def normalise_and_turn(
                 simd.transpose(staged, 0, LANES, target, to, pitch)
         for column in range(tiled, columns):
             for time in range(first, stop):
-                rest = dumps[element, time, column] - valid[time, column] * mean[element, column]
+                rest = dumps[element, time, column] - valid[time % len(valid), column] * mean[element, column]
                 out[element, column, start + time - first] = rest * scale[column]
     square[0] = 0  # numba would otherwise free it after its last mention

@@ -6,6 +6,18 @@ from chirpline.kernels import simd
 from chirpline.kernels.simd.jit import kernel
 
 
+@kernel
+def running_pairs(values: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """What `track_sums` reads, from two arrays (channel, time)."""
+    running = np.empty((len(values), values.shape[1] + 1, 2))
+    for channel in range(len(values)):
+        running[channel, 0] = total = variance = 0.0
+        for time in range(values.shape[1]):
+            total, variance = total + values[channel, time], variance + variances[channel, time]
+            running[channel, time + 1, 0], running[channel, time + 1, 1] = total, variance
+    return running
+
+
 @kernel(fastmath=True)
 def track_sums(
     running: np.ndarray, origins: np.ndarray, fractions: np.ndarray, tracks: np.ndarray, out: np.ndarray

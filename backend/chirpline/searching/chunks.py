@@ -118,7 +118,7 @@ class ChunkedSearch(Stage):
         length = min(end, self._history.end) - start
         window = self._history.window(start - chunking.before, start + length + chunking.after)
         earliest_s = self.stream.time_s(start - chunking.slack) if start else -math.inf
-        for candidate in self.search(window, length) if window.valid.any() else ():
+        for candidate in self.search(window, length) if window.brief_valid.any() else ():
             if earliest_s <= candidate.time_s < self.stream.time_s(end + chunking.slack):
                 yield candidate
         self.operations += self.view.operations

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 
 import numpy as np
 
@@ -20,8 +19,8 @@ _FAINTEST_TRACE = 1e-6
 class Cleaning:
     """The flags of one window, all (channel, time). Its data keeps what is flagged, for pulses to get back.
 
-    `traces` is the factor that leaves a faint copy of each flagged cell, and 1 elsewhere. `sigmas` is how far
-    each cell stands out, and `power` its summed squares.
+    `dimming` is the share that is taken from each flagged cell to leave a faint trace of it. `sigmas` is how
+    far each cell stands out, and `power` its summed squares.
     """
 
     def __init__(self, window: Window, view: View) -> None:
@@ -29,9 +28,9 @@ class Cleaning:
         self.is_detected = window.data.shape[0] * window.data.shape[2] == 1
         """Whether the data is one beam's power, and so is itself what the flagger looks at."""
         self.flags = np.zeros(window.valid.shape, bool)
-        self.lost = self.flags.copy()
+        self.lost = np.zeros(window.valid.shape, bool)
         """What stays unsearched: the flags that no pulse got back, and the peaks that were rejected."""
-        self.traces = np.ones(window.valid.shape, np.float32)
+        self.dimming = np.zeros(window.valid.shape, np.float32)
         self.sigmas = self.power = np.zeros(window.valid.shape, np.float32)
         self._common: np.ndarray | None = None
         self._noise, self._freedom = np.float32(1), 1.0
@@ -42,23 +41,21 @@ class Cleaning:
         window, self._widest = self.window, widest
         if self.is_detected:
             spectra = window.data[0, :, 0]
-            if len(spectra) >= _SUBBANDS and _is_restless(
-                spectra.sum(axis=0), window.valid.sum(axis=0), widest
-            ):
+            series = levels.group_sums(spectra, np.zeros(1, int))[0]
+            if len(spectra) >= _SUBBANDS and _is_restless(series, window.variances(), widest):
                 self._common = _common_level(spectra, window.valid)
                 spectra -= window.valid * self._common
-            self.sigmas = spectra.copy()
+            self.sigmas = spectra
         else:
             self.power, band_sums = levels.power_and_band_sums(window.data)
             self._measure_noise()
             self.sigmas = self.power_sigmas(self.power, window.valid)
         self.flags = flagging.flag(self.sigmas, either_sign=self.is_detected)
-        self.flags &= window.valid > 0
-        self.lost = self.flags.copy()
-        if self.flags.any():
+        channels, times = self._flagged_cells()
+        self.flags[channels, times] = self.lost[channels, times] = window.valid[channels, times] > 0
+        if channels.size:
             self._leave_traces(threshold_snr, least_dwells)
         if isinstance(self.view, BaselineView):
-            channels, times = np.nonzero(self.flags)
             np.subtract.at(band_sums.transpose(2, 0, 1), times, window.data[:, channels, :, times])
             weight_baselines(window, self.view, band_sums, widest)
 
@@ -73,17 +70,13 @@ class Cleaning:
     @contextmanager
     def faint(self) -> Iterator[Window]:
         """The window to trigger on, in which only a trace is left of what is flagged."""
-        window, (channels, times) = self.window, np.nonzero(self.flags)
-        traces = self.traces[channels, times]
+        window, (channels, times) = self.window, self._flagged_cells()
+        traces, valid = 1 - self.dimming[channels, times], window.brief_valid
         # One share for each channel keeps the noise of every trial the same, which the tree is quicker with.
-        flagged = np.bincount(channels, minlength=len(self.flags)) / np.maximum(
-            np.count_nonzero(window.valid, axis=1), 1
-        )
+        present = np.count_nonzero(valid, axis=1) * (window.samples // valid.shape[1])
+        flagged = np.bincount(channels, minlength=len(valid)) / np.maximum(present, 1)
         levels.scale_cells(window.data, channels, times, traces)
-        yield replace(
-            window,
-            valid=window.valid * (1 - flagged).astype(np.float32)[:, None] if len(times) else window.valid,
-        )
+        yield window.with_valid(valid * (1 - flagged).astype(np.float32)[:, None]) if len(times) else window
         levels.scale_cells(window.data, channels, times, 1 / traces)
 
     def level_without(self, starts: np.ndarray, ends: np.ndarray) -> None:
@@ -106,6 +99,9 @@ class Cleaning:
         level = _common_level((spectra + valid * self._common[span]) * is_off, valid * is_off)
         spectra += valid * (self._common[span] - level)
         self._common[span] = level
+
+    def _flagged_cells(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.divmod(np.flatnonzero(self.flags), self.window.samples)
 
     def _measure_noise(self) -> None:
         """The power of a cell of noise, and in how many independent samples, from the typical channel."""
@@ -132,7 +128,7 @@ class Cleaning:
         traces = np.sqrt(allowed / np.maximum(flagging.run_totals(self.flags[rows], energy), allowed))
         if least_dwells.any():
             traces *= flagging.sweep_shares(self.flags, least_dwells)[rows]
-        self.traces[rows] = np.where(self.flags[rows], np.maximum(traces, _FAINTEST_TRACE), 1)
+        self.dimming[rows] = self.flags[rows] * (1 - np.maximum(traces, _FAINTEST_TRACE))
 
 
 def weight_baselines(window: Window, view: BaselineView, band_sums: np.ndarray, widest: int) -> None:
@@ -140,7 +136,7 @@ def weight_baselines(window: Window, view: BaselineView, band_sums: np.ndarray, 
 
     Receivers that share noise make a few baselines restless. A pulse raises all of them alike.
     """
-    view.element_weights, variances = 1.0, window.valid.sum(axis=0)[None]
+    view.element_weights, variances = 1.0, window.variances()[None]
     if window.antenna_used is not None:  # the baselines that are left hold all of a dump's variance
         first, second = np.triu_indices(window.antenna_used.shape[1], 1)
         is_used = window.antenna_used.T[first] & window.antenna_used.T[second]
@@ -163,7 +159,10 @@ def weight_baselines(window: Window, view: BaselineView, band_sums: np.ndarray, 
 def _common_level(spectra: np.ndarray, valid: np.ndarray) -> np.ndarray:
     """What all channels share at each time, such as drifts of gain and mains hum: the median of sub-bands."""
     starts = np.linspace(0, len(spectra), _SUBBANDS, endpoint=False).astype(int)
-    sums, variances = np.add.reduceat(spectra, starts), np.add.reduceat(valid, starts)
+    sums, variances = (
+        levels.group_sums(spectra, starts),
+        levels.group_sums(np.ascontiguousarray(valid), starts),
+    )
     is_seen = variances > 0.3 * variances.max(axis=1, keepdims=True)
     level = levels.median_of_present((sums / np.maximum(variances, 1e-9))[:, None], is_seen)[0]
     known = np.flatnonzero(is_seen.sum(axis=0) >= _SUBBANDS / 4)

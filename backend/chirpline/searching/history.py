@@ -12,7 +12,8 @@ from chirpline.kernels import levels
 
 _LEAST_SHARE = 0.25  # of the fullest neighbour's data, for a segment to have a say in the levels
 _QUIET_SIGMAS = 3.5
-_PIECE_DUMPS = 8
+_FEWEST_PIECES = 64  # a longer segment is searched for outliers in sums of dumps
+_STRETCH_PIECES = 8
 _Statistics = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
@@ -23,7 +24,7 @@ class Window:
     data: np.ndarray
     """(element, channel, part, time): complex data has two parts, real data one."""
     valid: np.ndarray
-    """(channel, time)"""
+    """(channel, time). While it is the same at all times, it is a read-only view of one column."""
     first: int
     steady: np.ndarray
     """(element, channel, part): what was taken from an unmasked dump, on average."""
@@ -43,57 +44,98 @@ class Window:
             return self.antenna_dumps
         return self.antenna_used[max(int(start), 0) : max(int(end) + 1, 1)].sum(axis=0)
 
-    def decimated(self, factor: int) -> "Window":
-        """Sums of `factor` dumps, scaled so that `valid` is still the variance."""
-        if factor == 1:
-            return self
-        end = self.samples - self.samples % factor
-        data = sum(self.data[..., start:end:factor] for start in range(factor)) / np.float32(factor**0.5)
-        valid = sum(self.valid[:, start:end:factor] for start in range(factor)) / np.float32(factor)
-        return replace(self, data=np.asarray(data), valid=np.asarray(valid), first=self.first // factor)
+    @property
+    def brief_valid(self) -> np.ndarray:
+        """`valid`, with a single time if all are the same."""
+        return self.valid if self.valid.strides[1] else self.valid[:, :1]
+
+    def variances(self) -> np.ndarray:
+        """Of the sum over channels, at each time."""
+        return np.broadcast_to(self.brief_valid.sum(axis=0), self.samples)
+
+    def writable_valid(self) -> np.ndarray:
+        self.valid = np.require(self.valid, requirements="CW")
+        return self.valid
+
+    def with_valid(self, brief_valid: np.ndarray) -> "Window":
+        return replace(self, valid=np.broadcast_to(brief_valid, (len(brief_valid), self.data.shape[3])))
+
+    def halved(self) -> "Window":
+        """Sums of two dumps, scaled so that `valid` is still the variance."""
+        data = levels.sum_pairs(self.data.reshape(-1, self.samples), 0.5**0.5)
+        window = replace(self, data=data.reshape(*self.data.shape[:3], -1), first=self.first // 2)
+        return window.with_valid(
+            levels.sum_pairs(self.valid, 0.5) if self.valid.strides[1] else self.brief_valid
+        )
 
 
 class _Segment:
-    """`dumps` (element, time, column) may come with anything in it."""
+    """`dumps` (element, time, column) may come with anything in it. `valid` (time, column) has a single time
+    for as long as all are the same."""
 
     def __init__(self, dumps: np.ndarray, parts: int, antennas: int) -> None:
-        self.dumps, self.valid, self._filled = dumps, np.zeros(dumps.shape[1:], np.float32), 0
+        self.dumps, self.valid, self._filled = dumps, np.zeros((1, dumps.shape[2]), np.float32), 0
         self._parts, self.antenna_used = parts, np.zeros((dumps.shape[1], antennas), bool)
         self.flagged: _Segment | None = None
 
     def fill(self, span: slice, dumps: np.ndarray, shares: np.ndarray) -> None:
-        self.dumps[:, self._filled : span.start] = 0
+        """`shares` is (time, channel), and either may be a single one that stands for all."""
+        self._skip_to(span.start)
         levels.store(dumps, self.dumps, span.start)
-        self.valid[span], self._filled = np.repeat(shares, self._parts, 1), span.stop
+        shares = shares[:1] if (shares == shares[0]).all() else shares
+        self._set_valid(span.stop, np.repeat(shares, self.dumps.shape[2] // shares.shape[1], 1))
+
+    def _skip_to(self, time: int) -> None:
+        if self._filled < time:
+            self.dumps[:, self._filled : time] = 0
+            self._set_valid(time, np.zeros_like(self.valid[:1]))
+
+    def _set_valid(self, stop: int, shares: np.ndarray) -> None:
+        if not self._filled:
+            self.valid[:] = shares[0]
+        if len(self.valid) == 1 and (shares != self.valid).any():
+            self.valid = np.repeat(self.valid, self.dumps.shape[1], axis=0)
+        if len(self.valid) > 1:
+            self.valid[self._filled : stop] = shares
+        self._filled = stop
+
+    def close(self) -> None:
+        """Mask what has not come."""
+        self._skip_to(self.dumps.shape[1])
 
     @cached_property
     def statistics(self) -> _Statistics:
         """The mean (element, column), then the noise and weight (column). Read it only once whole."""
-        self.dumps[:, self._filled :] = 0
-        valid = self.valid * ~np.repeat(self._outliers().T, self._parts, 1)
-        mean, scatter = levels.mean_and_scatter(self.dumps, valid)
-        weight, dumps = valid.sum(axis=0), np.count_nonzero(valid, axis=0)
+        self.close()
+        kept = ~np.repeat(self._outliers().T, self._parts, 1)
+        mean, scatter, weight, dumps = levels.mean_and_scatter(self.dumps, self.valid, kept)
         freedom = np.maximum(dumps - 1, 1) * len(mean)
         variance = scatter * dumps / np.maximum(weight * freedom, 1e-20)
         # Medians of these are taken, and chi-squared's median lies below its mean.
-        return mean, np.sqrt(variance / (1 - 2 / (9 * freedom)) ** 3), weight * (dumps > 1)
+        sigma = np.sqrt(variance / (1 - 2 / (9 * freedom)) ** 3)
+        return mean, sigma, (weight * (dumps > 1)).astype(np.float32)
 
     def _outliers(self) -> np.ndarray:
-        """Cells (channel, time) that must have no say in the levels: interference, and bright pulses.
+        """Cells (channel, piece of time) that must have no say in the levels: RFI, and bright pulses.
 
-        No level is known yet, so each channel is judged against its own quieter pieces.
+        No level is known yet, so each channel is judged against its own quieter stretches.
         """
-        elements, times, _ = self.dumps.shape
-        valid = self.valid[:, :: self._parts]
-        if times < 3 * _PIECE_DUMPS:
-            return np.zeros(valid.T.shape, bool)
+        elements, times, columns = self.dumps.shape
+        if times < 3 * _STRETCH_PIECES:
+            return np.zeros((columns // self._parts, 1), bool)
+        step = max(times // _FEWEST_PIECES, 1)
+        starts, end = np.arange(times // step) * step, times - times % step
         is_power = elements * self._parts == 1
         values = self.dumps[0] if is_power else np.einsum("etc,etc->tc", self.dumps, self.dumps)
-        values = sum(values[:, part :: self._parts] for part in range(self._parts)) / np.maximum(valid, 1e-9)
-        values, is_present = values if is_power else np.cbrt(values), valid > 0
+        values = levels.group_sums(values[:end], starts)
+        values = values if self._parts == 1 else levels.sum_pairs(values, 1.0)
+        valid = levels.group_sums(self.valid[:end], starts) if len(self.valid) > 1 else step * self.valid
+        valid = np.broadcast_to(valid[:, :: self._parts], values.shape)
+        values, is_present = values / np.maximum(valid, 1e-9), valid > 0
+        values = values if is_power else np.cbrt(values)
         steps = abs(np.diff(values, axis=0, prepend=values[1:2]))
-        sigma = 0.9 * _quantile_of_pieces(steps, is_present & np.roll(is_present, 1, axis=0), 0.5)
-        level = _quantile_of_pieces(values, is_present, 0.25) + 0.6 * sigma / _PIECE_DUMPS**0.5
+        sigma = 0.9 * _quantile_of_stretches(steps, is_present & np.roll(is_present, 1, axis=0), 0.5)
+        level = _quantile_of_stretches(values, is_present, 0.25) + 0.6 * sigma / _STRETCH_PIECES**0.5
         scale = np.divide(1, sigma, np.zeros_like(sigma), where=sigma > 0)
         return flagging.flag(((values - level) * scale * is_present).T, either_sign=is_power)
 
@@ -124,7 +166,8 @@ class History:
         parts = 2 if np.iscomplexobj(block.data) else 1
         self._shape = elements, channels, parts
         dumps = _as_columns(block.data)
-        shares = np.broadcast_to(block.valid.mean(axis=1, dtype=np.float32), (block.samples, channels))
+        shares = block.valid.mean(axis=1, dtype=np.float32)
+        shares = np.broadcast_to(shares, (block.samples, shares.shape[1]))
         used = block.extras.get("antenna_used", np.ones((block.samples, 0), bool))
         shape, self._antennas = (elements, self._length, channels * parts), used.shape[1]
         for index, inside, there in self._pieces(block.first_sample, block.end_sample):
@@ -136,7 +179,7 @@ class History:
         for row, dump in enumerate(block.extras.get("flagged_dumps", ())):
             index, time = divmod(block.first_sample + int(dump), self._length)
             segment, own = self._segments[index], slice(row, row + 1)
-            segment.flagged = segment.flagged or _Segment(np.zeros(shape, np.float32), parts, 0)
+            segment.flagged = segment.flagged or _Segment(np.empty(shape, np.float32), parts, 0)
             flagged = _as_columns(block.extras["flagged"][own])
             segment.flagged.fill(slice(time, time + 1), flagged, block.extras["flagged_shares"][own])
         self.end = block.end_sample
@@ -169,22 +212,30 @@ class History:
     def _window_of(self, segments: dict[int, _Segment], start: int, end: int, memory: np.ndarray) -> Window:
         elements, channels, parts = self._shape
         data = memory.reshape(elements, channels * parts, end - start)
-        valid = np.zeros((channels, end - start), np.float32)
+        masks = []
         steady, weight = np.zeros(data.shape[:2], np.float32), np.zeros(channels * parts, np.float32)
         used = np.zeros((end - start, self._antennas), bool)
         for index, inside, there in self._pieces(start, end):
             if (segment := segments.get(index)) is None:
                 data[..., there] = 0
+                masks.append((there, np.zeros((channels, 1), np.float32)))
                 continue
             mean, scale = self._levels_of(index)
+            segment.close()
             levels.normalise_and_turn(
                 segment.dumps, segment.valid, inside.start, inside.stop, mean, scale, data, there.start
             )
-            shares = segment.valid[inside]
-            valid[:, there] = (shares[:, ::parts] * (scale[::parts] > 0)).T
-            steady += mean * (scale * shares.sum(axis=0))
-            weight += shares.sum(axis=0)
+            shares = segment.valid[inside] if len(segment.valid) > 1 else segment.valid
+            masks.append((there, (shares[:, ::parts] * (scale[::parts] > 0)).T))
+            total = shares.mean(axis=0) * (inside.stop - inside.start)
+            steady += mean * (scale * total)
+            weight += total
             used[there] = self._segments[index].antenna_used[inside]
+        valid = np.broadcast_to(masks[0][1][:, :1], (channels, end - start))
+        if not all((mask == valid[:, :1]).all() for _, mask in masks):
+            valid = np.empty(valid.shape, np.float32)
+            for there, mask in masks:
+                valid[:, there] = mask
         steady /= np.maximum(weight, 1e-20)
         antennas = (used.sum(axis=0), used) if self._antennas else (1, None)
         return Window(data.reshape(*self._shape, -1), valid, start, steady.reshape(self._shape), *antennas)
@@ -218,14 +269,13 @@ class History:
         return self._levels[index]
 
 
-def _quantile_of_pieces(values: np.ndarray, is_present: np.ndarray, share: float) -> np.ndarray:
-    """For each channel of (time, channel), a quantile of its means over a few dumps; zero if it has none."""
-    pieces = len(values) // _PIECE_DUMPS
+def _quantile_of_stretches(values: np.ndarray, is_present: np.ndarray, share: float) -> np.ndarray:
+    """For each channel of (piece, channel), a quantile of its means over a few pieces, or zero."""
+    starts = np.arange(len(values) // _STRETCH_PIECES) * _STRETCH_PIECES
     sums, counts = (
-        each[: pieces * _PIECE_DUMPS].reshape(pieces, _PIECE_DUMPS, -1).sum(axis=1, dtype=np.float32)
-        for each in (values * is_present, is_present)
+        levels.group_sums(each, starts) for each in (values * is_present, is_present.astype(np.float32))
     )
-    is_filled = counts > _PIECE_DUMPS / 2
+    is_filled = counts > _STRETCH_PIECES / 2
     means = np.sort(np.where(is_filled, sums / np.maximum(counts, 1), np.inf), axis=0)
     ranks = (is_filled.sum(axis=0, keepdims=True) * share).astype(int)
     return np.where(is_filled.any(axis=0), np.take_along_axis(means, ranks, axis=0)[0], np.float32(0))

@@ -5,6 +5,7 @@ another, several levels at once, so that most rows are made and read within the 
 """
 
 import math
+import mmap
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -43,6 +44,12 @@ def _pitch(samples: int) -> int:
     return -(-samples // PADDING) * PADDING + PADDING
 
 
+def _untouched_zeros(shape: tuple[int, ...], dtype: type) -> np.ndarray:
+    """Zeros that cost nothing until they are used, which `np.zeros` does not always give."""
+    memory = mmap.mmap(-1, math.prod(shape) * np.dtype(dtype).itemsize, flags=mmap.MAP_PRIVATE)
+    return np.frombuffer(memory, dtype).reshape(shape)
+
+
 class Peaks:
     """The best S/N above `trigger` at each trial and time, over all the pixels and widths searched.
 
@@ -52,10 +59,16 @@ class Peaks:
     If it is (trials, times), it is that of a single sample, and each width divides it by its root.
 
     `snr` (zero where nothing triggered), `pixel` and `width_index` are each (trials, times). Ties go to the
-    lowest pixel, then the narrowest width.
+    lowest pixel, then the narrowest width. `widest` (trials) limits the boxcars that each trial tries.
     """
 
-    def __init__(self, widths: Sequence[int] | np.ndarray, scale: np.ndarray, trigger: float) -> None:
+    def __init__(
+        self,
+        widths: Sequence[int] | np.ndarray,
+        scale: np.ndarray,
+        trigger: float,
+        widest: np.ndarray | None = None,
+    ) -> None:
         self.widths = [int(width) for width in widths]
         levels = [width.bit_length() - 1 for width in self.widths]
         if not levels or self.widths != sorted({1 << max(level, 0) for level in levels}):
@@ -72,16 +85,25 @@ class Peaks:
             raise ValueError(f"trigger must not be negative, and is {trigger}")
         scale = np.asarray(scale, np.float32).view()
         scale.flags.writeable = False
-        self.snr = np.zeros(scale.shape[1:], np.float32)
-        self.pixel = np.zeros(scale.shape[1:], np.int32)
-        self.width_index = np.zeros(scale.shape[1:], np.int8)
+        self.snr, self.pixel, self.width_index = (
+            _untouched_zeros(scale.shape[1:], dtype) for dtype in (np.float32, np.int32, np.int8)
+        )
+        self._is_hit = np.zeros(scale.shape[1], bool)
         self._tile = _tile_length(scale.shape[2], scale.shape[1], self.widths[-1])
         width_of_level = np.full(levels[-1] + 1, -1)
         width_of_level[levels] = range(len(levels))
         floors = self._floors(scale, levels, trigger / gains)
+        tried = np.minimum(self.widths[-1], self.widths[-1] if widest is None else widest)
         self._findings = Findings(
-            floors, width_of_level, scale, gains, np.float32(trigger), self.snr, self.pixel, self.width_index
-        )
+            floors, width_of_level, scale, gains, np.float32(trigger), self.snr, self.pixel, self.width_index,
+            np.broadcast_to(np.frexp(tried)[1], scale.shape[1]).astype(np.int64), self._is_hit,
+        )  # fmt: skip
+
+    def triggered(self) -> tuple[np.ndarray, np.ndarray]:
+        """The trials and times at which `snr` is not zero."""
+        trials = np.flatnonzero(self._is_hit)
+        rows, times = np.divmod(np.flatnonzero(self.snr[trials] > 0), self.snr.shape[1])
+        return trials[rows], times
 
     def _floors(self, scale: np.ndarray, levels: list[int], triggers: np.ndarray) -> np.ndarray:
         """(tiles, trials, levels): sums at or below these cannot trigger."""
@@ -181,7 +203,7 @@ class Tree:
         steps, found = self._program.steps, peaks._findings
         run_search(steps, layout, first_pixel, len(x), found, sums, self._dither, self._gain(sigma))
         tiles = len(found.floors)
-        per_time = self.additions + self.trials * overlap.bit_length()
+        per_time = self.additions + int(found.levels.sum()) - self.trials
         return float(
             len(x) * (per_time * (samples + (tiles - 1) * overlap) + tiles * self._additions_per_tile)
         )

@@ -42,6 +42,8 @@ class Findings(NamedTuple):
     snr: np.ndarray
     pixel: np.ndarray
     width_index: np.ndarray
+    levels: np.ndarray  # (trials): how many boxcar lengths to try
+    is_hit: np.ndarray  # (trials)
 
 
 def dither(channels: int) -> np.ndarray:
@@ -172,7 +174,7 @@ def _record(
 ) -> None:
     """Boxcars along the row in `sums`, kept where they beat the trigger and the best so far."""
     row = simd.pointer(sums, np.float32)
-    times = count - (1 << (floors.size - 1)) + 1
+    times = count - (1 << (found.width_of_level.size - 1)) + 1
     for level in range(floors.size):
         half = (1 << level) >> 1
         count -= half
@@ -189,6 +191,7 @@ def _record(
                     found.snr[trial, t] = snr
                     found.pixel[trial, t] = pixel
                     found.width_index[trial, t] = width
+                    found.is_hit[trial] = True
 
 
 @subroutine
@@ -209,7 +212,8 @@ def _search_tile(tile: Any, scratch: Any, gain: float) -> bool:
             if is_integer and not bound <= INT16_MAX:  # a trial's channels are all loaded before it
                 return False
         else:
-            row, floors = step.a_slot * layout.pitch + step.a_start, tile_floors[step.index]
+            row = step.a_slot * layout.pitch + step.a_start
+            floors = tile_floors[step.index, : found.levels[step.index]]
             if _screen(scratch, row, count, sums, floors, gain):
                 for t in range(0, count, _FLOATS):
                     values = simd.convert(simd.load(scratch, row + t, _FLOATS), np.float32)

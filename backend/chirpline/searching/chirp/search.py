@@ -78,6 +78,8 @@ class ChirpSearch(ChunkedSearch):
         return chunking
 
     def search(self, window: Window, length: int) -> Iterator[Candidate]:
+        for each in (window, window.flagged or window):
+            each.writable_valid()
         start, search = window.first + self.chunking.before, self.context.search
         self.view.turn_to(self.stream.time_s(start + length / 2), window.antenna_dumps)
         if self.context.conditioning.excise and isinstance(self.view, BaselineView):

@@ -21,7 +21,6 @@ from chirpline.searching.locating import Location, is_unfocused_pulse, locate, w
 from chirpline.searching.tree.strip import Strip
 from chirpline.searching.tree.tracks import BAND_TRIALS_SNR2, Spectrum, Track
 
-_STRIP_WIDTHS = 12  # on either side of the track, in the widest boxcars
 _CROSSING_CHANNELS = 128
 _TAIL_GROUPS = 8
 
@@ -88,17 +87,17 @@ class TrackFit:
             margin = (self.band.stop - self.band.start) // 4
             cells |= self._own
             cells[: max(self.band.start - margin, 0)] = cells[self.band.stop + margin :] = False
-        taken = strip.spectrum(self._beam * cells * strip.cut(cleaning.traces), strip.valid)
+        taken = strip.spectrum(self._beam * cells * strip.traces(), strip.valid)
         if is_pulse:
-            for plane, clean in ((cleaning.flags, False), (cleaning.lost, False), (cleaning.traces, 1)):
-                strip.put(plane, self._own, clean)
+            for plane in (cleaning.flags, cleaning.lost, cleaning.dimming):
+                strip.put(plane, self._own, 0)
         else:
             strip.put(cleaning.lost, cells, True)
         if is_pulse and self.location.reported:
             strip.subtract(self._view.response(self.location.offset), self._beam * cells)
         else:
-            strip.put(cleaning.traces, cells, 0)
-            strip.put(cleaning.window.valid, cells, 0)
+            strip.put(cleaning.dimming, cells, 1)
+            strip.put(cleaning.window.writable_valid(), cells, 0)
         return taken
 
     def _follow_trace(self) -> None:
@@ -113,7 +112,7 @@ class TrackFit:
             window.data[:, some], weights, np.zeros(weights.shape[1], np.int64), window.samples
         )
         coarse = Spectrum(
-            beam * self._cleaning.traces[some], window.valid[some], self._fractions[some].copy()
+            beam * (1 - self._cleaning.dimming[some]), window.valid[some], self._fractions[some].copy()
         )
         self._view.operations += np.count_nonzero(weights[..., 0]) * window.samples
         spectrum = self._trace_around(self.track)
@@ -132,18 +131,19 @@ class TrackFit:
             self.track, self.band, spectrum = other, band, there
 
     def _trace_around(self, track: Track) -> Spectrum:
-        self._strip = strip = Strip(
-            self._cleaning, self._fractions, track, _STRIP_WIDTHS / 2 * self._widest + 48
-        )
+        reach = (
+            min(6 * self._widest, 32 * track.width + 192) + 48
+        )  # for its wings, and copies to compare with
+        self._strip = strip = Strip(self._cleaning, self._fractions, track, reach)
         self._form_beam()
-        return strip.spectrum(self._beam * strip.cut(self._cleaning.traces), strip.valid)
+        return strip.spectrum(self._beam * strip.traces(), strip.valid)
 
     def _give_flags_back(self) -> None:
         cleaning = self._cleaning
         extent = self._trace_around(self.track).part(self.band).extent(self.track)
         strip = self._strip
         flags = strip.cut(cleaning.flags) > 0
-        self._locate(strip.cut(cleaning.traces), strip.valid)
+        self._locate(strip.traces(), strip.valid)
         for _ in range(2):
             cleaning.level_without(*extent.edges(self._fractions))
             self._form_beam()

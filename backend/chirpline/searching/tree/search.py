@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -27,6 +27,7 @@ _SHORTEST_CHUNK = 192
 _TRIAL_TIMES_AT_ONCE = 4 << 20
 _MOST_TREE_ROWS = 3e7
 _PART_DEPTHS = 2, 3  # quarters and eighths of the band: with the whole, they trigger on any part
+_SWEEPS_A_BOXCAR = 4
 _PART_MARGIN = 0.5  # sigmas more for a part to trigger, since it has further trials to pay for
 _BOXCAR_SHARE = 0.94  # of a matched filter's S/N, on a Gaussian pulse
 
@@ -47,19 +48,28 @@ class Tier:
         """Of the whole band."""
         return self.last_sweep - self.first_sweep + 1
 
-    @property
-    def times_at_once(self) -> int:
-        return max(_TRIAL_TIMES_AT_ONCE // self.tree.trials, 4 * self.widths[-1], 1024)
+    def times_at_once(self, is_masked: bool) -> int:
+        """A mask that changes with time needs a plane of noise, which limits the length of a pass."""
+        most = _TRIAL_TIMES_AT_ONCE * (1 if is_masked else 32) // self.tree.trials
+        return max(most, 4 * self.widths[-1], 1024)
 
     @cached_property
     def tree(self) -> Tree:
-        depths = _PART_DEPTHS if len(self.fractions) >= FEWEST_CHANNELS_FOR_PARTS else ()
-        return Tree(self.fractions, self.first_sweep, self.last_sweep, depths)
+        return _planned_tree(self.fractions.tobytes(), self.first_sweep, self.last_sweep)
 
-    def spans(self, times: int) -> Iterator[tuple[int, int]]:
+    @cached_property
+    def widest(self) -> np.ndarray:
+        """The longest boxcar of each trial. A boxcar needs sweeps no closer than a quarter of its length."""
+        _, firsts, band_of = np.unique(self.tree.bands, return_index=True, return_inverse=True, axis=0)
+        ranks = np.arange(self.tree.trials) - firsts[band_of]
+        return np.minimum(
+            np.where(ranks, _SWEEPS_A_BOXCAR * (ranks & -ranks), self.widths[-1]), self.widths[-1]
+        )
+
+    def spans(self, times: int, is_masked: bool = False) -> Iterator[tuple[int, int]]:
         """The first time, and the number of dedispersed samples, of each pass over `times` boxcar starts."""
-        for first in range(0, times, self.times_at_once):
-            yield first, min(self.times_at_once, times - first) + self.widths[-1] - 1
+        for first in range(0, times, most := self.times_at_once(is_masked)):
+            yield first, min(most, times - first) + self.widths[-1] - 1
 
 
 class TreeSearch(ChunkedSearch):
@@ -138,15 +148,20 @@ class TreeSearch(ChunkedSearch):
         with cleaning.faint() as coarse:
             factor = 1
             for tier in self._tiers:
-                coarse, factor = coarse.decimated(tier.factor // factor), tier.factor
-                for first, samples in tier.spans(-(-length // factor)):
+                while factor < tier.factor:
+                    coarse, factor = coarse.halved(), 2 * factor
+                for first, samples in tier.spans(
+                    -(-length // factor), is_masked=coarse.brief_valid.shape[1] > 1
+                ):
                     triggers += self._triggers(tier, coarse, self.chunking.before // factor + first, samples)
         own = np.s_[:, self.chunking.before : self.chunking.before + length]
-        came_valid = window.valid[own].copy()
+        came_valid = window.valid[own].copy() if window.valid.strides[1] else window.brief_valid
         queue = TriggerQueue(cleaning, search, self._fractions, np.concatenate(triggers))
         yield from queue.candidates(self.most_fits(length))
         self.leave_out(window, *queue.left_out()[:, ::2].T)
-        self.context.report_flags(window.first + self.chunking.before, (cleaning.lost[own] * came_valid).T)
+        lost = cleaning.lost[own]
+        shares = (lost * came_valid).T if lost.any() else np.broadcast_to(np.float32(0), lost.T.shape)
+        self.context.report_flags(window.first + self.chunking.before, shares)
 
     def _cleaned(self, window: Window) -> Cleaning:
         cleaning, search, band = Cleaning(window, self.view), self.context.search, self.stream.band
@@ -198,7 +213,7 @@ class TreeSearch(ChunkedSearch):
         numbers, image_operations, imaging_bytes = self.imaging_cost(chunking.window)
         operations = float(numbers * channels * chunking.window) * (1 + self.context.conditioning.excise)
         for tier in self._tiers:
-            levels = len(tier.widths) - 1
+            levels = np.log2(tier.widest).mean()
             for _, samples in tier.spans(chunking.length // tier.factor):
                 # Within a pass, a channel is needed for as long as the tier's sweeps spread out in it.
                 spread = tier.trials * self._fractions.mean()
@@ -207,7 +222,9 @@ class TreeSearch(ChunkedSearch):
                     tier.tree.additions * (samples + spread / 2) + tier.tree.trials * levels * samples
                 )
         self.predicted_operations_per_s = operations * self.stream.sample_rate_hz / chunking.length
-        peaks = max(tier.tree.trials * min(tier.times_at_once, chunking.length) * 20 for tier in self._tiers)
+        peaks = max(
+            tier.tree.trials * min(tier.times_at_once(True), chunking.length) * 20 for tier in self._tiers
+        )
         dumps = chunking.held + chunking.window * (1 if len(self._tiers) == 1 else 2)
         self.memory_bytes = (
             4 * channels * ((numbers + 2) * dumps + 24 * chunking.window) + peaks + imaging_bytes
@@ -219,10 +236,10 @@ class TreeSearch(ChunkedSearch):
         tree = tier.tree
         span = slice(first, first + samples + int(tree.last_shift.max()))
         valid = window.valid[:, span]
-        if not (present := np.flatnonzero(valid.any(axis=0))).size:
+        if not (present := np.flatnonzero(window.variances()[span])).size:
             return
         least = resolution.trigger_snr(self.context.search)
-        peaks = Peaks(tier.widths, self._scales(tier, valid, samples), least)
+        peaks = Peaks(tier.widths, self._scales(tier, valid, samples), least, tier.widest)
         stops = np.minimum(samples + tree.last_shift, present[-1] + 1)
         numbers: list[int] = []
         for pixels, spectra in self.pixel_spectra(
@@ -230,7 +247,7 @@ class TreeSearch(ChunkedSearch):
         ):
             self.operations += tree.search(spectra, samples, len(numbers), peaks, self.pixel_sigma())
             numbers += pixels
-        trials, times = _local_maxima(peaks.snr, tree.bands)
+        trials, times = _local_maxima(peaks, tree.bands)
         widths, field = np.array(tier.widths)[peaks.width_index[trials, times]], self.view.field
         triggers = np.zeros(len(trials), TRIGGER)
         triggers["snr"], triggers["band"] = peaks.snr[trials, times], tree.bands[trials]
@@ -243,10 +260,11 @@ class TreeSearch(ChunkedSearch):
     def _scales(self, tier: Tier, valid: np.ndarray, samples: int) -> np.ndarray:
         """One over the noise of a single sample (trial, time). The mask goes through the same tree as the
         data. Boxcars differ at its edges, so the mean of the narrowest and the widest stands for all."""
-        tree, fullest = tier.tree, valid.max(axis=1)
+        tree, brief = tier.tree, valid if valid.strides[1] else valid[:, :1]
+        fullest = brief.max(axis=1)
         full = np.diff(np.concatenate([[0], fullest.cumsum()])[tree.bands]).astype(np.float32)
         least, shape = LEAST_COVERAGE * np.maximum(full, 1e-3), (tree.trials, samples - tier.widths[-1] + 1)
-        if (valid.min(axis=1) == fullest).all():
+        if (brief.min(axis=1) == fullest).all():
             return np.broadcast_to(
                 (full > least) / np.sqrt(np.maximum(full, least)) / self.pixel_sigma(), shape
             )
@@ -258,8 +276,17 @@ class TreeSearch(ChunkedSearch):
         return np.divide(1 / self.pixel_sigma(), np.sqrt(scales, out=scales), out=scales)
 
 
-def _local_maxima(plane: np.ndarray, bands: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    rows, columns = np.divmod(np.flatnonzero(plane > 0), plane.shape[1])
+@lru_cache(8)
+def _planned_tree(fractions: bytes, first_sweep: int, last_sweep: int) -> Tree:
+    """Planning is slow, and a worker's stage would repeat what the run did at its start."""
+    shares = np.frombuffer(fractions)
+    return Tree(
+        shares, first_sweep, last_sweep, _PART_DEPTHS if len(shares) >= FEWEST_CHANNELS_FOR_PARTS else ()
+    )
+
+
+def _local_maxima(peaks: Peaks, bands: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    plane, (rows, columns) = peaks.snr, peaks.triggered()
     for down in (-1, 0, 1):
         for right in (-1, 0, 1):
             beside = np.clip(rows + down, 0, len(plane) - 1), np.clip(columns + right, 0, plane.shape[1] - 1)

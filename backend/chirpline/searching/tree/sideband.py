@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from chirpline.kernels.levels import group_sums
 from chirpline.kernels.tree import Tree
 
 WARNING = (
@@ -36,7 +37,9 @@ class UpwardSweeps:
         bins = sigmas.shape[1] // self._step
         if len(self._starts) < 8 or (times := bins - int(self._tree.last_shift.max())) < 8:
             return None
-        groups = np.add.reduceat(sigmas[::-1, : bins * self._step], self._starts)
+        groups = group_sums(sigmas, len(sigmas) - (self._starts + self._sizes)[::-1])[
+            ::-1, : bins * self._step
+        ]
         coarse = (
             groups.reshape(len(groups), bins, -1).sum(axis=2) / np.sqrt(self._sizes * self._step)[:, None]
         )

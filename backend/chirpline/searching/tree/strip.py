@@ -20,7 +20,13 @@ class Strip:
         self._cleaning, self._data, self._fractions = cleaning, cleaning.window.data, fractions
         self.origins = np.floor(track.centre + track.sweep * fractions - reach).astype(np.int64)
         self.length = int(2 * reach) + 2
-        self.valid = self.cut(cleaning.window.valid)
+        window, times, origins = cleaning.window, np.arange(self.length), self.origins[:, None]
+        is_inside = (times >= -origins) & (times < window.samples - origins)
+        self.valid = self.cut(window.valid) if window.valid.strides[1] else window.brief_valid * is_inside
+
+    def traces(self) -> np.ndarray:
+        """The factor that leaves a faint copy of each flagged cell, and 1 elsewhere."""
+        return 1 - self.cut(self._cleaning.dimming)
 
     def cut(self, cells: np.ndarray) -> np.ndarray:
         """This strip of an array that covers the window."""
@@ -28,7 +34,7 @@ class Strip:
         return weighted_sum(cells[None, :, None], whole, self.origins, self.length)
 
     def put(self, cells: np.ndarray, where: np.ndarray, value: float) -> None:
-        channels, times = np.nonzero(where & (self.valid > 0))
+        channels, times = np.divmod(np.flatnonzero(where & (self.valid > 0)), self.length)
         cells[channels, times + self.origins[channels]] = value
 
     def beam(self, weights: np.ndarray) -> np.ndarray:
@@ -62,6 +68,8 @@ class Strip:
         `source` is its power in each cell, if it is a point source. Otherwise it is taken to explain what is
         not far brighter than it is in the channels around.
         """
+        if not flags.any():
+            return flags
         cleaning, ones = self._cleaning, np.ones(flags.shape, np.float32)
         touching = flagging.run_totals(flags, on_track.astype(np.float32)) > 0
         if not touching.any():

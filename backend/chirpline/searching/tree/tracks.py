@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chirpline.kernels.tracks import track_sums
+from chirpline.kernels.tracks import running_pairs, track_sums
 from chirpline.searching.caveats import LEAST_COVERAGE
 from chirpline.searching.noise import red_excess, white_excess
 
@@ -38,9 +38,7 @@ class Spectrum:
     ) -> None:
         self.fractions = fractions
         self._origins = np.zeros(len(beam), np.int64) if origins is None else origins
-        self._running = np.zeros((len(beam), beam.shape[1] + 1, 2))
-        for part, values in enumerate((beam, valid)):
-            np.cumsum(values, axis=1, dtype=float, out=self._running[:, 1:, part])
+        self._running = running_pairs(*(np.require(each, np.float32, "CW") for each in (beam, valid)))
         self._full_variances = valid.max(axis=1)
 
     def part(self, channels: slice) -> "Spectrum":

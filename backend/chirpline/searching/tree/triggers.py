@@ -67,7 +67,7 @@ class TriggerQueue:
 
     def _snr_now(self, trigger: Trigger) -> float:
         strip = Strip(self._cleaning, self._fractions, trigger.track, trigger.track.width / 2 + 1)
-        beam = strip.beam(self._view.weights(trigger.offset)) * strip.cut(self._cleaning.traces)
+        beam = strip.beam(self._view.weights(trigger.offset)) * strip.traces()
         variance = strip.valid * np.where(strip.cut(self._cleaning.flags), _TRACE_VARIANCE, np.float32(1))
         spectrum = strip.spectrum(beam, variance)
         return float(spectrum.part(trigger.band).snr(trigger.track)[0])

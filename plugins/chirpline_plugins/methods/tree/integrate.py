@@ -19,4 +19,6 @@ class Integrate(Integrator):
 
     def integrate(self, block: Block) -> np.ndarray:
         self.operations += block.data.size
+        if self.granule == 1:
+            return block.data
         return block.data.reshape(-1, self.granule, *block.data.shape[1:]).sum(axis=1)

@@ -78,7 +78,8 @@ class SpectrumRecording(Recording):
                 with np.errstate(all="ignore"):
                     mask = part.read_into(power[as_stored][start:end], own_first)
                     good[as_stored][start:end] = True if mask is None else mask
-                    good[start:end] &= np.abs(power[start:end]) < MAX_POWER
+                    if not -MAX_POWER < power[start:end].min() <= power[start:end].max() < MAX_POWER:
+                        good[start:end] &= np.abs(power[start:end]) < MAX_POWER
         if valid.all():
             return Block(data, SpectrumStream.axes, first_sample)
         data[~valid] = 0
