@@ -14,14 +14,25 @@ def test_dumps_are_stored_by_element():
     assert np.array_equal(out, np.pad(dumps.swapaxes(0, 1), ((0, 0), (2, 2), (0, 0))))
 
 
-def test_mean_and_scatter_leave_out_what_is_not_valid():
-    valid = noise(40, 19).clip(0, 1)
-    valid[:, 4] = 0
+@pytest.mark.parametrize("times", [1, 40])
+def test_mean_and_scatter_leave_out_what_is_not_valid_or_not_kept(times):
+    given, kept = noise(times, 19).clip(0, 1), noise(10, 19) < 1
+    given[:, 4] = 0
+    valid = given * np.repeat(kept, 4, axis=0)
     dumps = np.where(valid > 0, 5 * valid + noise(3, 40, 19), np.nan)
-    mean, scatter = levels.mean_and_scatter(dumps, valid)
+    mean, scatter, weight, count = levels.mean_and_scatter(dumps, given, kept)
     expected = np.nansum(dumps, axis=1) / np.maximum(valid.sum(axis=0), 1e-9)
     assert mean == pytest.approx(expected, rel=1e-5)
     assert scatter == pytest.approx(np.nansum((dumps - valid * expected[:, None]) ** 2, (0, 1)), rel=1e-5)
+    assert weight == pytest.approx(valid.sum(axis=0), rel=1e-5) and np.array_equal(
+        count, (valid > 0).sum(axis=0)
+    )
+
+
+def test_sums_of_rows_and_of_pairs():
+    rows, starts = noise(11, 37), np.array([0, 1, 5])
+    assert levels.group_sums(rows, starts) == pytest.approx(np.add.reduceat(rows, starts), abs=1e-5)
+    assert levels.sum_pairs(rows, 0.5) == pytest.approx((rows[:, :-1:2] + rows[:, 1::2]) / 2, abs=1e-6)
 
 
 def test_power_and_band_sums():

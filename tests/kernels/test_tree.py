@@ -126,6 +126,18 @@ def test_the_scale_of_one_sample_serves_for_every_width():
     np.testing.assert_allclose(one.snr, each.snr, rtol=1e-5)
 
 
+def test_each_trial_tries_only_its_own_boxcars_and_says_where_it_triggered():
+    tree, widths = Tree(fractions(32), 5, 30), [1, 2, 4, 8]
+    x, widest = noise(tree, 200, 1), np.resize([8, 2, 4], tree.trials)
+    scale = unit_scale(tree, 200, widths)
+    limited = Peaks(widths, scale, 2.5, widest)
+    zeroed = Peaks(widths, scale * (np.array(widths)[:, None] <= widest)[..., None], 2.5)
+    for peaks in (limited, zeroed):
+        tree.search(x, 200, 0, peaks, sigma=0)
+    assert limited.snr.any() and np.array_equal(limited.snr, zeroed.snr)
+    assert np.array_equal(limited.triggered(), np.nonzero(limited.snr))
+
+
 def test_a_narrow_range_is_cheap_and_agrees_with_the_whole():
     whole, part = Tree(fractions(256), 0, 2000), Tree(fractions(256), 1900, 1950)
     assert np.array_equal(part.shifts, whole.shifts[1900:1951])

@@ -44,12 +44,17 @@ def test_the_tutorial_shows_the_example():
 def test_the_example_finds_a_pulse_in_compare(site, tmp_path):
     path = write_scene(tmp_path, scene())
     methods = ["--method", "power-beam", "--method", "fourier-tree"]
-    report = json.loads(chirpline("compare", path, *methods, "--json", cwd=tmp_path, **site).stdout)
+    report = json.loads(
+        chirpline("compare", path, *methods, "--json", "--out", "out", cwd=tmp_path, **site).stdout
+    )
     beam = report["methods"]["power-beam"]
     (found,), (imaged,) = beam["candidates"], report["methods"]["fourier-tree"]["candidates"]
     assert found["time_s"] == pytest.approx(PULSE["time_s"], abs=0.001)
     assert found["dm"] == pytest.approx(PULSE["dm"], abs=3)
     assert found["snr"] / imaged["snr"] == pytest.approx(8**-0.5, rel=0.2)  # of eight antennas
+    stages = json.loads((tmp_path / "out/telemetry.json").read_text())["stages"]
+    measuring = stages["power-beam.search"]["counters"]["measuring_operations"]  # which no plan can foresee
+    beam["measured"]["post_ops_per_s"] -= measuring / report["sky_s"]
     assert beam["measured"] == pytest.approx(beam["predicted"], rel=0.1)
 
 

@@ -63,6 +63,9 @@ class Cleaning:
     def has_common_level(self) -> bool:
         return self._common is not None
 
+    def excess(self, power: np.ndarray, valid: np.ndarray) -> np.ndarray:
+        return power - self._noise * valid
+
     def power_sigmas(self, power: np.ndarray, valid: np.ndarray) -> np.ndarray:
         ratio = np.maximum(power, 0) / (self._noise * np.maximum(valid, np.float32(1e-9)))
         return flagging.power_sigmas(ratio, self._freedom * valid) * (valid > 0)
@@ -121,7 +124,7 @@ class Cleaning:
         if self.is_detected:
             energy = self.sigmas[rows] ** 2 - 1
         else:
-            energy = (self.power[rows] - self._noise * self.window.valid[rows]) / self.view.source_power(
+            energy = self.excess(self.power[rows], self.window.valid[rows]) / self.view.source_power(
                 np.zeros(2)
             )
         allowed = (flagging.TRACE_THRESHOLDS * threshold_snr) ** 2 / len(self.flags)

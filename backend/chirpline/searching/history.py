@@ -60,12 +60,14 @@ class Window:
     def with_valid(self, brief_valid: np.ndarray) -> "Window":
         return replace(self, valid=np.broadcast_to(brief_valid, (len(brief_valid), self.data.shape[3])))
 
-    def halved(self) -> "Window":
-        """Sums of two dumps, scaled so that `valid` is still the variance."""
-        data = levels.sum_pairs(self.data.reshape(-1, self.samples), 0.5**0.5)
-        window = replace(self, data=data.reshape(*self.data.shape[:3], -1), first=self.first // 2)
+    def decimated(self, factor: int) -> "Window":
+        """Sums of `factor` dumps, scaled so that `valid` is still the variance."""
+        if factor == 1:
+            return self
+        data = _sums(self.data.reshape(-1, self.samples), factor, factor**-0.5)
+        window = replace(self, data=data.reshape(*self.data.shape[:3], -1), first=self.first // factor)
         return window.with_valid(
-            levels.sum_pairs(self.valid, 0.5) if self.valid.strides[1] else self.brief_valid
+            _sums(self.valid, factor, 1 / factor) if self.valid.strides[1] else self.brief_valid
         )
 
 
@@ -267,6 +269,13 @@ class History:
                 np.divide(1, sigma, np.zeros_like(sigma), where=varies).astype(np.float32),
             )
         return self._levels[index]
+
+
+def _sums(rows: np.ndarray, count: int, gain: float) -> np.ndarray:
+    if count == 2:
+        return levels.sum_pairs(rows, gain)
+    whole = rows[:, : rows.shape[1] - rows.shape[1] % count]
+    return np.einsum("rtk->rt", whole.reshape(len(rows), -1, count)) * np.float32(gain)
 
 
 def _quantile_of_stretches(values: np.ndarray, is_present: np.ndarray, share: float) -> np.ndarray:

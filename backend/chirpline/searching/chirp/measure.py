@@ -28,6 +28,7 @@ _MOVES = np.array(
     sorted(itertools.product(range(-2, 3), repeat=2), key=lambda move: math.hypot(*move)), float
 )
 _STEADY_SIGMAS = 2.5
+_MOST_UNFOCUSED = 4.0
 _OFF_PULSE_PIECES = 15
 
 
@@ -70,11 +71,20 @@ class ChirpFit:
         if flagged is None or not self._location.is_point:
             return False
         weights, power = self._view.weights(self._offset), self._view.source_power(self._offset)
+
+        def powers(step: int, subband: int, span: slice) -> tuple[np.ndarray, np.ndarray]:
+            """Each flagged dump's power above its noise, and the part of that which is in the beam."""
+            dumps, shares = flagged.data[:, subband, :, span], flagged.valid[subband, span]
+            amplitudes = np.maximum(np.einsum("bpt,bp->t", dumps, weights[:, step]), 0)
+            return (dumps**2).sum(axis=(0, 1)) - dumps[..., :1].size * shares, power * amplitudes**2
+
+        # With poor calibration a pulse has more power than its beam shows, all along its sweep.
+        sums = np.array([np.sum(powers(*step), axis=1) for step in self._steps()])
+        margin = 2 * np.clip(np.median(sums[:, 0] / np.maximum(sums[:, 1], 1e-9)), 1, _MOST_UNFOCUSED)
         for step, subband, span in self._steps():
             dumps, shares = flagged.data[:, subband, :, span], flagged.valid[subband, span]
-            excess = (dumps**2).sum(axis=(0, 1)) - dumps[..., :1].size * shares
-            amplitudes = np.einsum("bpt,bp->t", dumps, weights[:, step])
-            is_own = (shares > 0) & (amplitudes > 0) & (2 * power * amplitudes**2 > excess)
+            excess, seen = powers(step, subband, span)
+            is_own = (shares > 0) & (seen > 0) & (margin * seen > excess)
             window.data[:, subband, :, span] += dumps * is_own
             window.valid[subband, span] += shares * is_own
             dumps *= ~is_own

@@ -148,8 +148,7 @@ class TreeSearch(ChunkedSearch):
         with cleaning.faint() as coarse:
             factor = 1
             for tier in self._tiers:
-                while factor < tier.factor:
-                    coarse, factor = coarse.halved(), 2 * factor
+                coarse, factor = coarse.decimated(tier.factor // factor), tier.factor
                 for first, samples in tier.spans(
                     -(-length // factor), is_masked=coarse.brief_valid.shape[1] > 1
                 ):

@@ -76,7 +76,13 @@ class Strip:
             return touching
         noise = np.sqrt(flagging.run_totals(flags, ones))
         if source is not None:
-            left = cleaning.power_sigmas(self.cut(cleaning.power) - _POINT_MARGIN * source, self.valid)
+            power = self.cut(cleaning.power)
+            # With poor calibration a pulse has more power than its beam shows, in all channels alike.
+            excess, seen = (
+                (each * on_track).sum(axis=1) for each in (cleaning.excess(power, self.valid), source)
+            )
+            margin = _POINT_MARGIN * max(float(np.median(excess / np.maximum(seen, 1))), 1)
+            left = cleaning.power_sigmas(power - margin * source, self.valid)
             return touching & (flagging.run_totals(flags, np.maximum(left, -2)) < _LEFT_SIGMAS * noise)
         sigmas = self.cut(cleaning.sigmas)
         flux = np.pad(
