@@ -97,10 +97,10 @@ def run_totals(flags: np.ndarray, values: np.ndarray) -> np.ndarray:
     """For each flagged cell, the sum of `values` over the unbroken run of flags in its channel."""
     totals = np.zeros(flags.shape, np.float32)
     for channel in range(len(flags)):
-        start, total = 0, np.float64(0)
+        start, total = 0, 0.0
         for time in range(flags.shape[1] + 1):
             if time < flags.shape[1] and flags[channel, time]:
-                total += values[channel, time]
+                total += float(values[channel, time])
             else:
                 if start < time:
                     totals[channel, start:time] = total

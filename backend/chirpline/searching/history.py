@@ -54,7 +54,7 @@ class Window:
         return np.broadcast_to(self.brief_valid.sum(axis=0), self.samples)
 
     def writable_valid(self) -> np.ndarray:
-        self.valid = np.require(self.valid, requirements="CW")
+        self.valid = np.require(self.valid, requirements=["C", "W"])
         return self.valid
 
     def with_valid(self, brief_valid: np.ndarray) -> "Window":

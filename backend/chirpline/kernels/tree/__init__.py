@@ -73,7 +73,7 @@ class Peaks:
         levels = [width.bit_length() - 1 for width in self.widths]
         if not levels or self.widths != sorted({1 << max(level, 0) for level in levels}):
             raise ValueError(f"widths must be ascending powers of two, not {self.widths}")
-        gains = np.ones(len(levels), np.float32)
+        gains: np.ndarray = np.ones(len(levels), np.float32)
         if scale.ndim == 2:
             gains, scale = (
                 gains / np.sqrt(self.widths, dtype=np.float32),

@@ -38,7 +38,7 @@ class Spectrum:
     ) -> None:
         self.fractions = fractions
         self._origins = np.zeros(len(beam), np.int64) if origins is None else origins
-        self._running = running_pairs(*(np.require(each, np.float32, "CW") for each in (beam, valid)))
+        self._running = running_pairs(*(np.require(each, np.float32, ["C", "W"]) for each in (beam, valid)))
         self._full_variances = valid.max(axis=1)
 
     def part(self, channels: slice) -> "Spectrum":
