@@ -41,6 +41,20 @@ def test_sums_are_exact(antennas, samples_per_dump, groups, channels_per_sum, sp
     shape = (antennas, 2 * samples_per_dump + 1, groups * channels_per_sum + spare_channel, polarisations, 2)
     voltages = np.random.default_rng(0).integers(-128, 128, shape, np.int8)
     assert_exact(voltages[:, 1:], samples_per_dump, channels_per_sum)
+    assert_exact(voltages[:, 1:] // 8, samples_per_dump, channels_per_sum)  # faint enough for 16-bit sums
+
+
+@pytest.mark.parametrize(
+    ("value", "every"),
+    [((16, 15), 1), ((16, 16), 1), ((64, 64), 1024), ((65, 64), 1024), ((-128, -128), 1024)],
+)
+def test_sums_are_exact_on_either_side_of_the_limits_of_16_bits(value, every):
+    """Steady voltages reach the limit of a sum, and single samples that of a product."""
+    voltages = np.zeros((5, 2048, 1, 1, 2), np.int8)
+    voltages[:, ::every] = value
+    voltages[1] *= -1
+    voltages[2, ..., 0] *= -1
+    assert_exact(voltages, 2048, 1)
 
 
 @pytest.mark.parametrize(("samples", "channels"), [(600_000, 1), (33_000, 16)])

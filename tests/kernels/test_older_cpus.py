@@ -24,6 +24,8 @@ def results():
         for width in 1, 3, 16, 35:
             out = found[f"products {polarisations} {width}"] = np.empty((2, 21, 35 // width), np.complex64)
             cross_products(voltages[:, :, :, :polarisations], 149, width, out)
+    found["faint products"] = np.empty((2, 21, 1), np.complex64)
+    cross_products(voltages // 12, 149, 35, found["faint products"])
     found["spectra"] = np.empty((7, 37, 280, 2, 2), np.int8)
     channelise(voltages, 8, np.ones((7, 280, 2), np.complex64), found["spectra"])
     found["beams"] = np.empty((3, 70, 35), np.float32)

@@ -23,6 +23,8 @@ __all__ = ["cell_power", "channel_power", "channelise", "subband_power"]
 
 SAMPLES = 2 * LANES  # complex samples in a vector
 LIMIT = 127
+WIDE = 4 * LANES  # complex samples whose power is measured at once: whole cache lines
+WIDE_PARTS = 2 * WIDE
 POINT = 2 * LANES  # floats in a point of the FFT
 
 _FFT = fft.Fft(LANES, [fft.Pass(4), fft.Pass(2, turns=1 / 4), fft.Pass(2, turns=3 / 4)])
@@ -339,16 +341,35 @@ def _cell_squares(
     cells, inputs = simd.pointer(by_cell, np.float32), simd.pointer(by_input, np.float32)
     for antenna in range(len(by_time)):
         for time in range(len(by_cell)):
-            total = simd.fill(np.float32(0), LANES)
-            for column in range(0, row, LANES):
-                sums, left = simd.fill(np.int32(0), LANES), 2 * (row - column)
+            start, total = antenna * antenna_stride + 2 * time * rows * row, np.float32(0)
+            sums = cells, time * pitch, inputs, antenna * pitch
+            for column in range(0, row - WIDE + 1, WIDE):
+                squares = simd.fill(np.int32(0), WIDE)
                 for i in range(rows):
-                    at = antenna * antenna_stride + 2 * ((time * rows + i) * row + column)
-                    wide = simd.convert(simd.load_first(source, at, SAMPLES, left), np.int16)
-                    sums = simd.dot_pairs(sums, wide, wide)
-                power = simd.convert(sums, np.float32)
-                cell, own = time * pitch + column, antenna * pitch + column
-                simd.store(cells, cell, simd.load(cells, cell, LANES) + power)
-                simd.store(inputs, own, simd.load(inputs, own, LANES) + power)
-                total = total + power
-            by_time[antenna, time] = simd.total(total)
+                    squares = _add_squares(
+                        squares, simd.load(source, start + 2 * (i * row + column), WIDE_PARTS)
+                    )
+                total += _add_to_sums(squares, sums, column)
+            for column in range(row - row % WIDE, row, LANES):
+                last, left = simd.fill(np.int32(0), LANES), 2 * (row - column)
+                for i in range(rows):
+                    last = _add_squares(
+                        last, simd.load_first(source, start + 2 * (i * row + column), SAMPLES, left)
+                    )
+                total += _add_to_sums(last, sums, column)
+            by_time[antenna, time] = total
+
+
+@inlined
+def _add_squares(squares: Any, parts: Any) -> Any:
+    words = simd.convert(parts, np.int16)
+    return simd.dot_pairs(squares, words, words)
+
+
+@inlined
+def _add_to_sums(squares: Any, sums: Any, column: int) -> Any:
+    cells, cell, inputs, own = sums
+    power, count = simd.convert(squares, np.float32), simd.lanes(squares)
+    simd.store(cells, cell + column, simd.load(cells, cell + column, count) + power)
+    simd.store(inputs, own + column, simd.load(inputs, own + column, count) + power)
+    return simd.total(power)

@@ -6,6 +6,9 @@ to the real or the imaginary part. That instruction wants one side unsigned, so 
 -128. What the offsets add depends on antenna q alone. It is q's product with a silent antenna, and is taken
 off.
 
+Without VNNI, that dot product takes several instructions. But AVX2 has one that adds into 16 bits, and it is
+exact for *faint* voltages, such as equalised noise. Each buffer is checked, and goes the quick way if it can.
+
 The work is cut into *strips*, each a run of vectors (*steps*) summed lane by lane. Narrow channel groups lie
 *abreast*, one to a lane, and need no sum across lanes. A wide group has a strip to itself, folded at the end.
 Strips are packed into a buffer that fits the cache, then multiplied one antenna by four in registers.
@@ -17,7 +20,7 @@ import numpy as np
 
 from chirpline.kernels import simd
 from chirpline.kernels._voltages import check_dumps, check_output, flat_voltages
-from chirpline.kernels.simd import LANES, aligned
+from chirpline.kernels.simd import HAS_BYTE_DOT, HAS_SHORT_DOT, LANES, aligned
 from chirpline.kernels.simd.jit import inlined, kernel
 
 __all__ = ["cross_products"]
@@ -25,8 +28,9 @@ __all__ = ["cross_products"]
 SAMPLES = 2 * LANES  # complex samples in a vector
 TILE = 4  # antennas q at a time; as many silent ones come first in the buffer, to fill the last tile
 # Steps between flushes to float64. A step adds at most 2**16 to a lane, so even a folded sum fits int32.
-MAX_STEPS = 128
-PACKED_STEPS = 256  # for each antenna, over all the strips in the buffer
+# Over 64 steps, noise of up to 13 counts rms is faint.
+MAX_STEPS = 128 if HAS_BYTE_DOT else 64
+PACKED_STEPS = 2 * MAX_STEPS  # for each antenna, over all the strips in the buffer
 
 
 class _Layout(NamedTuple):
@@ -93,6 +97,7 @@ def _correlate(voltages: Any, layout: Any, buffer: Any, carried: Any, out: Any) 
             )
             for strip in range(0, layout.strips, PACKED_STEPS // steps):
                 strips = min(PACKED_STEPS // steps, layout.strips - strip)
+                is_faint = HAS_SHORT_DOT and not HAS_BYTE_DOT
                 for antenna in range(layout.antennas):
                     start = antenna * layout.antenna_stride + dump * layout.dump_stride
                     for s in range(strips):
@@ -101,8 +106,12 @@ def _correlate(voltages: Any, layout: Any, buffer: Any, carried: Any, out: Any) 
                             _pack_abreast(source, start, layout, strip + s, step, steps, packed, to)
                         else:
                             _pack_runs(source, start, layout, strip + s, step, steps, packed, to)
+                        is_faint = is_faint and _is_faint(packed, to, steps)
                 upcoming = source, next_steps + strip * steps * SAMPLES
-                _multiply(packed, pitch, layout, strip, strips, steps, upcoming, sink, out.dtype)
+                if is_faint:  # as a constant, so that each way gets a loop of its own
+                    _multiply(packed, pitch, layout, strip, strips, steps, upcoming, sink, out.dtype, True)
+                else:
+                    _multiply(packed, pitch, layout, strip, strips, steps, upcoming, sink, out.dtype, False)
 
 
 @inlined
@@ -157,6 +166,21 @@ def _pack_abreast(
 
 
 @inlined
+def _is_faint(packed: Any, at: int, steps: int) -> bool:
+    """Whether 16 bits hold a strip's sums, which by the Cauchy-Schwarz inequality are below its powers.
+
+    Offsets may wrap, but one product must not saturate: a power up to 2**13 keeps |re| + |im| within 128.
+    """
+    total = peak = simd.fill(np.int16(0), SAMPLES)
+    for i in range(steps):
+        samples = simd.load(packed, at + i * SAMPLES, SAMPLES)
+        real, imaginary = (samples << 8) >> 8, samples >> 8
+        power = simd.add_saturating(real * real, imaginary * imaginary)
+        total, peak = simd.add_saturating(total, power), simd.maximum(peak, power)
+    return simd.largest(total) < 2**15 - 1 and simd.largest(peak) <= 2**13
+
+
+@inlined
 def _multiply(
     packed: Any,
     pitch: int,
@@ -167,6 +191,7 @@ def _multiply(
     upcoming: Any,
     sink: Any,
     dtype: Any,
+    is_faint: bool,
 ) -> None:
     """All baselines of the packed strips. Antenna -1 is silent, and gives the offsets.
 
@@ -185,10 +210,17 @@ def _multiply(
                 fetch = source, turn * layout.antenna_stride + ahead, pace
                 turn, ahead = (turn + 1, ahead) if turn + 1 < layout.antennas else (0, ahead + steps * pace)
                 p_at, q_at = at + (TILE + p) * pitch, at + (TILE + q) * pitch
-                a, b, c, d = _tile(packed, p_at, q_at, pitch, steps, offsets, fetch)
+                a, b, c, d = _tile(packed, p_at, q_at, pitch, steps, offsets, fetch, is_faint)
                 if p < 0:
-                    offsets = _negated(a), _negated(b), _negated(c), _negated(d)
+                    offsets = (
+                        _negated(a, is_faint),
+                        _negated(b, is_faint),
+                        _negated(c, is_faint),
+                        _negated(d, is_faint),
+                    )
                     continue
+                if is_faint:
+                    a, b, c, d = _widened(a), _widened(b), _widened(c), _widened(d)
                 baseline = p * (2 * layout.antennas - p - 3) // 2 + q - 1
                 if p < q:
                     _flush(a, baseline, strip + s, layout, sink, dtype)
@@ -200,12 +232,24 @@ def _multiply(
 
 
 @inlined
-def _negated(sums: Any) -> Any:
+def _negated(sums: Any, is_faint: bool) -> Any:
+    if is_faint:
+        real, imaginary = simd.reinterpret(sums[0], np.int16), simd.reinterpret(sums[1], np.int16)
+        return simd.reinterpret(real * -1, np.int32), simd.reinterpret(imaginary * -1, np.int32)
     return sums[0] * -1, sums[1] * -1
 
 
 @inlined
-def _tile(packed: Any, p_at: int, q_at: int, pitch: int, steps: int, sums: Any, fetch: Any) -> Any:
+def _widened(sums: Any) -> Any:
+    """Add up the two 16-bit sums in each lane."""
+    zero, ones = simd.fill(np.int32(0), LANES), simd.fill(np.int16(1), SAMPLES)
+    return simd.dot_pairs(zero, sums[0], ones), simd.dot_pairs(zero, sums[1], ones)
+
+
+@inlined
+def _tile(
+    packed: Any, p_at: int, q_at: int, pitch: int, steps: int, sums: Any, fetch: Any, is_faint: bool
+) -> Any:
     a, b, c, d = sums
     source, ahead, pace = fetch
     for i in range(steps):
@@ -214,15 +258,17 @@ def _tile(packed: Any, p_at: int, q_at: int, pitch: int, steps: int, sums: Any, 
         for_real = p ^ 0x8080
         for_imaginary = simd.reinterpret(simd.swap_pairs(simd.reinterpret(p, np.int8)), np.int16) ^ 0x7F80
         at = q_at + i * SAMPLES
-        a = _add_products(a, for_real, for_imaginary, simd.load(packed, at, SAMPLES))
-        b = _add_products(b, for_real, for_imaginary, simd.load(packed, at + pitch, SAMPLES))
-        c = _add_products(c, for_real, for_imaginary, simd.load(packed, at + 2 * pitch, SAMPLES))
-        d = _add_products(d, for_real, for_imaginary, simd.load(packed, at + 3 * pitch, SAMPLES))
+        a = _add_products(a, for_real, for_imaginary, simd.load(packed, at, SAMPLES), is_faint)
+        b = _add_products(b, for_real, for_imaginary, simd.load(packed, at + pitch, SAMPLES), is_faint)
+        c = _add_products(c, for_real, for_imaginary, simd.load(packed, at + 2 * pitch, SAMPLES), is_faint)
+        d = _add_products(d, for_real, for_imaginary, simd.load(packed, at + 3 * pitch, SAMPLES), is_faint)
     return a, b, c, d
 
 
 @inlined
-def _add_products(sums: Any, for_real: Any, for_imaginary: Any, q: Any) -> Any:
+def _add_products(sums: Any, for_real: Any, for_imaginary: Any, q: Any, is_faint: bool) -> Any:
+    if HAS_SHORT_DOT and is_faint:
+        return simd.dot_shorts(sums[0], for_real, q), simd.dot_shorts(sums[1], for_imaginary, q)
     return simd.dot_quads(sums[0], for_real, q), simd.dot_quads(sums[1], for_imaginary, q)
 
 

@@ -1,9 +1,9 @@
 """Vectors that numba keeps in registers, and their operations, as LLVM IR.
 
-The IR is generic, so LLVM picks the instructions of whichever CPU it compiles for; only `dot_quads` names
-one, where the CPU has it. A vector may be wider than a register, and then takes several. Memory is reached
-through bare pointers, with offsets in elements and no bounds checks: a kernel's Python wrapper checks the
-shapes.
+The IR is generic, so LLVM picks the instructions of whichever CPU it compiles for; only `dot_quads` and
+`dot_shorts` name one, where the CPU has it. A vector may be wider than a register, and then takes several.
+Memory is reached through bare pointers, with offsets in elements and no bounds checks: a kernel's Python
+wrapper checks the shapes.
 """
 
 import math
@@ -24,6 +24,8 @@ _FEATURES = (codegen.get_host_cpu_features() if _OVERRIDE is None else _OVERRIDE
 # 32-bit lanes in a register.
 LANES = 16 if "+avx512bw" in _FEATURES else 8 if "+avx2" in _FEATURES else 4
 HAS_BYTE_DOT = {16: "+avx512vnni", 8: "+avxvnni"}.get(LANES) in _FEATURES
+_SHORT_DOT = {16: "llvm.x86.avx512.pmaddubs.w.512", 8: "llvm.x86.avx2.pmadd.ub.sw"}.get(LANES, "")
+HAS_SHORT_DOT = bool(_SHORT_DOT)
 CACHE_LINE_BYTES = 64
 ROUNDER = 1.5 * 2**23  # added to a float32, it leaves the nearest integer in the low bits
 FUSE = ["contract"]  # lets a multiply and an add be one instruction
@@ -163,6 +165,12 @@ def per_line(base: Any) -> Any:
     """How many of a pointer's elements fill a cache line, as a constant."""
     count = 8 * CACHE_LINE_BYTES // base.dtype.bitwidth
     return types.literal(count), lambda _, out, __: out(count)
+
+
+@operation
+def lanes(vector: Any) -> Any:
+    """How many a vector has, as a constant."""
+    return types.literal(vector.count), lambda _, out, __: out(vector.count)
 
 
 @operation
@@ -416,5 +424,20 @@ def dot_quads(sums: Any, unsigned: Any, signed: Any) -> Any:
         for a, b in (u, s), (builder.shl(u, eight), builder.shl(s, eight)):
             sums = _add_pair_products(builder, sums, builder.lshr(a, eight), builder.ashr(b, eight))
         return sums
+
+    return sums, emit
+
+
+@operation
+def dot_shorts(sums: Any, unsigned: Any, signed: Any) -> Any:
+    """Add to each 16 bits of one register the two products of the uint8 and int8 there: vpmaddubsw.
+
+    The pair of products saturates, and the sum wraps.
+    """
+
+    def emit(builder: Any, out: Any, sums: Any, *factors: Any) -> Any:
+        words, octets = ir.VectorType(_I16, 2 * LANES), ir.VectorType(_I8, 4 * LANES)
+        products = _call(builder, _SHORT_DOT, words, *(builder.bitcast(x, octets) for x in factors))
+        return builder.bitcast(builder.add(builder.bitcast(sums, words), products), out)
 
     return sums, emit
