@@ -3,6 +3,8 @@
 import gc
 import logging
 import time
+from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 
 from chirpline.pipeline.graph import Graph
@@ -26,6 +28,9 @@ class FlagsPicture:
         self._saved = self._asked = self._answered = 0  # each counts the grid's additions
 
     def __enter__(self) -> "FlagsPicture":
+        # Loading matplotlib costs more than drawing. Done here, it serves every process that is forked later.
+        with suppress(Exception):
+            import_module("chirpline.monitor.flags")
         self._pid, self._channel = processes.fork("flags", self._serve)
         return self
 
@@ -63,7 +68,6 @@ class FlagsPicture:
         logging.getLogger("chirpline").warning(f"Cannot update {self._folder / FLAGS_FILE}: {why}.")
 
     def _serve(self, channel: Channel) -> None:
-        # matplotlib loads while the search is at work, so the end of a run waits for one drawing only.
         from chirpline.monitor.flags import draw_flags
 
         gc.freeze()

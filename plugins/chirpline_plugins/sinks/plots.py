@@ -32,12 +32,11 @@ class Plots(Sink):
         return stream
 
     def process(self, block: Findings) -> Iterable[Findings]:
-        # Empty findings come early, so matplotlib loads while the search is still at work.
-        from chirpline_plugins.sinks.figure import draw
-
         kept = [candidate for candidate in block.candidates if candidate.rejected is None]
         granted = self._rate_limit.grant(kept)
         for candidate in granted:
+            from chirpline_plugins.sinks.figure import draw  # matplotlib is slow to load
+
             if not (path := out_dir(self.context) / plot_path(candidate)).exists():
                 with whole_file(path) as partial:
                     draw(candidate, self._stream, self.context.telescope, partial)
