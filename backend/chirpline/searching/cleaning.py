@@ -145,10 +145,12 @@ def weight_baselines(window: Window, view: BaselineView, band_sums: np.ndarray, 
         is_used = window.antenna_used.T[first] & window.antenna_used.T[second]
         variances = is_used * (variances / np.maximum(is_used.mean(axis=0, dtype=np.float32), 1e-9))
     excess = np.ones(len(band_sums))
+    sums, expected = band_sums, variances
     for level in range(0, widest.bit_length(), 2):
-        sums, expected = _blocks(band_sums, 1 << level), _blocks(variances, 1 << level)
+        if level:
+            sums, expected = _pairs(_pairs(sums)), _pairs(_pairs(expected))
         counts = np.count_nonzero(expected, axis=1)
-        scatter = (sums**2).mean(axis=1).sum(axis=1) / np.maximum(expected.sum(axis=1), 1e-9)
+        scatter = np.einsum("bpt,bpt->b", sums, sums) / np.maximum(expected.sum(axis=1), 1e-9)
         if (is_known := (counts >= _FEWEST_SUMS / 3) & (scatter > 0)).any():
             ratios = scatter * is_known / np.median(scatter[is_known])
             excess = np.maximum(excess, ratios * (ratios > 1 + 4 / np.sqrt(np.maximum(counts, 1))))
@@ -176,13 +178,17 @@ def _common_level(spectra: np.ndarray, valid: np.ndarray) -> np.ndarray:
 
 def _is_restless(series: np.ndarray, variance: np.ndarray, widest: int) -> bool:
     """Whether most boxcars of some width are too large. A pulse or a burst raises only a few."""
-    for level in range(widest.bit_length()):
-        sums, variances = _blocks(series, 1 << level), _blocks(variance, 1 << level)
+    sums, variances = series, variance
+    for _ in range(widest.bit_length()):
         snr = sums[variances > 0] / np.sqrt(variances[variances > 0])
         if len(snr) >= _FEWEST_SUMS and np.median(abs(snr)) / 0.6745 > _COMMON_EXCESS + 4 / len(snr) ** 0.5:
             return True
+        sums, variances = _pairs(sums), _pairs(variances)
     return False
 
 
-def _blocks(values: np.ndarray, length: int) -> np.ndarray:
-    return np.add.reduceat(values, np.arange(0, values.shape[-1], length), axis=-1)
+def _pairs(values: np.ndarray) -> np.ndarray:
+    """The sums of neighbours in time. A last one without a neighbour stays as it is."""
+    sums = values[..., ::2].copy()
+    sums[..., : values.shape[-1] // 2] += values[..., 1::2]
+    return sums

@@ -140,7 +140,7 @@ class Bandpass(Conditioner):
     def _valid_share(self, block: Block, start: int) -> np.ndarray:
         valid = block.valid[:, self._span(block, start)] if block.valid.shape[1] > 1 else block.valid
         # Recorders write zeros for what they have lost.
-        is_recorded = block.data[:, self._span(block, start)].any(axis=(1, 4))
+        is_recorded = block.data[:, self._span(block, start)].any(axis=1).any(axis=-1)
         share = valid.mean(axis=(1, 4), dtype=np.float32) * is_recorded
         return np.repeat(share, self._cells.split, axis=1) if share.shape[1] > 1 else share
 
