@@ -33,7 +33,7 @@ LAYERS = {
         "arrays paper searching",
         "flagging",
         "kernels",
-        "dispersion earth_orientation resolution sky",
+        "catalogue dispersion earth_orientation resolution sky",
         "core",
     ],
     "chirpline.runtime": [

@@ -89,6 +89,14 @@ def test_the_verdict_tells_what_is_wrong_with_the_packets(ended, tmp_path, count
     assert words in "{title} {detail}".format(**next(attach(str(tmp_path)))["verdict"])
 
 
+def test_the_verdict_names_a_disk_budget_that_is_spent(ended, tmp_path):
+    status = read(ended, "status") | {"state": "running", "updated_unix_s": 2.0**33}
+    status["stages"]["sink.csv"]["status"] = {"spent_budget": "refine.max_gb"}
+    (tmp_path / "status.json").write_text(json.dumps(status))
+    verdict = next(attach(str(tmp_path)))["verdict"]
+    assert verdict["level"] == "warning" and "refine.max_gb" in verdict["detail"]
+
+
 def test_top_refuses_what_is_no_run(tmp_path):
     for target, message in [
         (tmp_path, "has no status.json"),

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from chirpline import InputError
+from chirpline.catalogue import read_periods
 from chirpline.cli.pulsars import pulsars
-from chirpline.paper.catalogue import read_catalogue
 from chirpline.paper.isolation import isolation_figure
 from command_line import chirpline
 
@@ -83,7 +83,7 @@ def catalogue(tmp_path):
 @pytest.mark.parametrize("form", FORMS)
 def test_each_form_of_catalogue_gives_the_same_pulsars(form, catalogue):
     catalogue.write_text(FORMS[form])
-    np.testing.assert_allclose(read_catalogue(catalogue), [PERIODS_S, DMS])
+    np.testing.assert_allclose(read_periods(catalogue), [PERIODS_S, DMS])
 
 
 def test_the_command_counts_those_whose_sweep_outlasts_their_period(catalogue, tmp_path):

@@ -108,3 +108,12 @@ def test_a_rate_limit_keeps_its_rate_whatever_other_methods_do(times_s, per_s):
         each for each in own if each in shared.grant([candidate(each.time_s, method="b"), each])
     ]
     assert bool(own) <= len(granted) <= per_s * 130 + 1
+
+
+def test_plots_stop_while_their_disk_budget_is_spent(tmp_path, monkeypatch):
+    monkeypatch.setattr("chirpline_plugins.sinks.disk_budget._RECOUNT_S", 0)
+    sink = feed(opened(Plots, tmp_path, max_gb=1e-6), candidate(1.0), candidate(2.0))
+    (drawn,) = (tmp_path / "plots").iterdir()
+    assert (sink.counters["plots_over_budget"], sink.status()) == (1, {"spent_budget": "sinks.plots.max_gb"})
+    drawn.unlink()
+    assert sink.status() == {} and feed(sink, candidate(3.0)).counters["plots"] == 2

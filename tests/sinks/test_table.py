@@ -35,7 +35,7 @@ def test_an_empty_run_has_a_header(step, tmp_path):
     step(opened(Table, tmp_path, columns=("refined_dm",)))
     assert (tmp_path / "candidates.csv").read_text() == (
         "method,snr,time_s,mjd,dm,width_s,az_deg,el_deg,ra_deg,dec_deg,name,injected,caveat,plot,refined_dm,"
-        "low_mhz,high_mhz\n"
+        "low_mhz,high_mhz,known_source\n"
     )
 
 
@@ -61,7 +61,9 @@ def test_tables_without_the_band_gain_its_columns(tmp_path):
     feed(opened(Table, tmp_path), candidate(1.0), candidate(2.0, rejected="outside, far"))
     whole = {path: path.read_text() for path in tmp_path.iterdir()}
     for path, text in whole.items():
-        path.write_text(text.replace(",low_mhz,high_mhz", "").replace(",,\n", "\n") + "tree,20.0")
+        path.write_text(
+            text.replace(",low_mhz,high_mhz,known_source", "").replace(",,,\n", "\n") + "tree,20.0"
+        )
     feed(opened(Table, tmp_path), candidate(1.0))
     assert {path: path.read_text() for path in tmp_path.iterdir()} == whole
 

@@ -27,7 +27,7 @@ def pulsars(
     """Show the share of known pulsars that have several pulses in the band at once."""
     import numpy as np
 
-    from chirpline.paper.catalogue import read_catalogue
+    from chirpline.catalogue import read_periods
     from chirpline.paper.isolation import CENTRES_MHZ, isolation_figure, share_not_isolated
 
     if not 0 < bandwidth_mhz < 2 * centre_mhz < 1e7:
@@ -37,7 +37,7 @@ def pulsars(
         )
     if plot is not None:
         check_plot(plot, overwrite)
-    periods_s, dms = read_catalogue(catalogue)
+    periods_s, dms = read_periods(catalogue)
     known = np.isfinite(periods_s + dms)
     periods_s, dms = periods_s[known], dms[known]
 

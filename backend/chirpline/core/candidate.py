@@ -61,6 +61,8 @@ class Candidate:
     dec_deg: float | None = None
     injected: bool = False
     """It matches a pulse that Chirpline added to the voltages."""
+    known_source: str | None = None
+    """The source in `search.catalogue` that it matches."""
     columns: Mapping[str, float | str | None] = field(default_factory=dict)
     """Further columns of `candidates.csv`, such as `refined_dm`."""
 

@@ -44,6 +44,8 @@ class SearchOptions(Options):
     """The share of S/N that each grid (channels, dumps, DM trials, pixels) may cost the narrowest pulse."""
     max_fits_per_s: float = Field(50.0, gt=0, le=1e6)
     """The most peaks that a method measures per second of data. The rest are listed as unsearched."""
+    catalogue: str | None = None
+    """A table of known sources. A candidate that matches one gets its name in `known_source`."""
 
     @model_validator(mode="after")
     def _ranges_rise(self) -> Self:

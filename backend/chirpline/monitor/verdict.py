@@ -39,6 +39,10 @@ def judge(snapshot: Snapshot, rates: Rates, age_s: float) -> Verdict:
     if lost > LOST_SHARE * (received + lost):
         detail = f"{lost / (received + lost):.0%} are missing, and their samples are masked."
         return Verdict(level="warning", title="Losing packets", detail=detail)
+    budgets = {stage["status"].get("spent_budget", "") for stage in snapshot["stages"].values()}
+    if spent := sorted(budgets - {""}):
+        detail = f"Files are not written beyond {' and '.join(spent)}. The search and its table go on."
+        return Verdict(level="warning", title="Disk budget spent", detail=detail)
     if state == "draining":
         return Verdict(level="idle", title="Draining", detail="Finishing the blocks already taken.")
     if state == "starting" or snapshot["first_block_s"] is None:

@@ -103,6 +103,6 @@ def _deployment(stream: VoltageStream, context: Context, files: list[str]) -> di
         },
         "pointing": dict(zip(keys, (pointing.longitude_deg, pointing.latitude_deg), strict=True)),
         "source": {"kind": "dada", "files": files},
-        "search": context.search.model_dump(exclude_none=True),
+        "search": context.search.model_dump(exclude_none=True, exclude={"catalogue"}),
         "conditioning": context.conditioning.model_dump(exclude_none=True),
     }

@@ -1,15 +1,17 @@
 """The stage behind `--refine`."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from importlib import import_module
-from typing import TYPE_CHECKING, ClassVar
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from pydantic import Field
 
 import chirpline
 from chirpline import Candidate, CandidateStream, Findings, InputError, Stage, VoltageStream
+from chirpline_plugins.sinks.disk_budget import DiskBudget
 from chirpline_plugins.sinks.rate_limit import RateLimit
 
 if TYPE_CHECKING:
@@ -36,6 +38,8 @@ class RefineOptions(chirpline.Options):
     """Write the voltages around each confirmed pulse as DADA, with a deployment that reads them."""
     write_filterbank: bool = False
     """Write each confirmed pulse's beam as a filterbank file, with the CSV that `your`'s candmaker takes."""
+    max_gb: float = Field(200.0, gt=0)
+    """The disk budget: neither is written while `voltages/` and `filterbanks/` together hold this much."""
 
 
 class Refine(Stage):
@@ -54,8 +58,13 @@ class Refine(Stage):
         self._rate_limit = RateLimit(
             self.options.max_per_s or (_RECORDED_PER_S if stream.samples else _LIVE_PER_S)
         )
+        self._folders = [(self.context.out_dir or Path()) / name for name in ("voltages", "filterbanks")]
+        self._budget = DiskBudget(self._folders, self.options.max_gb, "refine.max_gb")
         self.memory_bytes = _MEMORY_BYTES
         return stream
+
+    def status(self) -> Mapping[str, Any]:
+        return self._budget.status()
 
     def process(self, block: Findings) -> Iterator[Findings]:
         # Empty findings come early, so scipy loads while the search is still at work.
@@ -104,6 +113,9 @@ class Refine(Stage):
     def _write(self, candidate: Candidate, follow_up: "FollowUp") -> None:
         if self.context.out_dir is None or not (self.options.write_voltages or self.options.write_filterbank):
             return
+        if not self._budget.has_room():
+            self.counters["dumps_over_budget"] += 1
+            return
         from chirpline_plugins.refine import dumps
         from chirpline_plugins.refine.voltages import UnmeasurableError
 
@@ -115,6 +127,7 @@ class Refine(Stage):
         except UnmeasurableError as reason:
             self.counters["not_written"] += 1
             logging.getLogger("chirpline").warning("%s was not written out: %s.", candidate.name, reason)
+        self._budget.add(self._folders[0] / candidate.name, self._folders[1] / f"{candidate.name}.fil")
 
     def _skipped(self, candidate: Candidate, reason: str) -> Candidate:
         self.counters["skipped"] += 1

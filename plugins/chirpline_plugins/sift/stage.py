@@ -8,6 +8,7 @@ import numpy as np
 
 from chirpline import Candidate, CandidateStream, Findings, Stage, dispersion
 from chirpline_plugins.sift.coordinates import with_coordinates
+from chirpline_plugins.sift.known import KnownSources
 from chirpline_plugins.sift.response import FREQUENCIES, Response
 
 _ALLOWANCE = 1.3  # on the S/N that a brighter pulse should leave in another trial
@@ -28,6 +29,9 @@ class Sift(Stage):
     def describe(self, stream: CandidateStream) -> CandidateStream:
         self._stream, search = stream, self.context.search
         self._response = Response(stream, search)
+        self._known = (
+            KnownSources(self.context.folder / search.catalogue, stream) if search.catalogue else None
+        )
         self._reach_s = 1.5 * dispersion.sweep_s(search.dm_max, stream) + 6 * search.max_width_s
         self._held: list[Candidate] = []
         self._until_s = -math.inf
@@ -68,7 +72,8 @@ class Sift(Stage):
 
     def _completed(self, candidate: Candidate, row: np.ndarray) -> Candidate:
         candidate = replace(candidate, method=self.context.method, injected=self._is_injected(row))
-        return with_coordinates(candidate, self._stream)
+        candidate = with_coordinates(candidate, self._stream)
+        return replace(candidate, known_source=self._known.match(candidate)) if self._known else candidate
 
     def _is_injected(self, row: np.ndarray) -> bool:
         """Whether an injected pulse could give a good part of this candidate's S/N."""

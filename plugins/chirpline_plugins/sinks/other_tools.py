@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 from pydantic import Field
 
 import chirpline
-from chirpline import Candidate, Context, Findings, Sink, Stream, VoltageStream, dispersion, resolution
+from chirpline import Candidate, Context, Findings, Sink, Stream, VoltageStream, dispersion, resolution, sky
 from chirpline_plugins.sinks.files import Journal, out_dir
 from chirpline_plugins.sinks.table import MEASURED
 
@@ -21,6 +21,18 @@ def best_values(candidate: Candidate) -> Candidate:
         return candidate
     values: dict[str, Any] = {column: candidate.columns[f"refined_{column}"] for column in MEASURED[1:]}
     return replace(candidate, **values)
+
+
+def search_error_deg(candidate: Candidate, stream: Stream) -> float | None:
+    """How far off a search's position can be, or None for a single beam."""
+    if stream.array is None or not stream.array.max_baseline_m:
+        return None
+    radius = 0.5 * sky.LIGHT_M_PER_S / stream.band.centre_hz / stream.array.max_baseline_m
+    if candidate.width_s is None:  # a whole-band method's error in time moves the source along its radius
+        radius += (
+            0.15 * stream.band.width_hz / stream.band.centre_hz * math.hypot(*candidate.offset or (0, 0))
+        )
+    return math.degrees(radius)
 
 
 def spectra_per_sample(channelised: Stream, min_width_s: float) -> int:

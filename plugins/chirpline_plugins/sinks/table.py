@@ -13,9 +13,9 @@ from chirpline_plugins.sinks.files import Journal, out_dir, whole_file
 from chirpline_plugins.sinks.text import csv_line, printable
 
 MEASURED = ("method", "snr", "time_s", "mjd", "dm", "width_s", "az_deg", "el_deg", "ra_deg", "dec_deg")
-_BAND = ("low_mhz", "high_mhz")
+_LATER = ("low_mhz", "high_mhz", "known_source")  # than the first release
 _FORMATS = {"snr": ".2f", "time_s": ".7f", "mjd": ".12f", "dm": ".8g"} | dict.fromkeys(MEASURED[-4:], ".7f")
-_FORMATS |= dict.fromkeys(_BAND, ".10g")
+_FORMATS |= dict.fromkeys(_LATER[:2], ".10g")
 
 
 def plot_path(candidate: Candidate) -> str:
@@ -58,28 +58,28 @@ class Table(Sink):
 
     def _open(self, name: str, *further: str) -> Journal:
         path, columns = out_dir(self.context) / name, (*MEASURED, "name", "injected", *further)
-        _add_band_columns(path, columns)
-        return Journal(path, csv_line((*columns, *_BAND)), _name)
+        _add_later_columns(path, columns)
+        return Journal(path, csv_line((*columns, *_LATER)), _name)
 
     def _kept_row(self, candidate: Candidate) -> str:
         further = {column: candidate.columns.get(column) for column in self.context.columns}
         return _row(candidate, {"caveat": candidate.caveat, "plot": plot_path(candidate)} | further)
 
 
-def _add_band_columns(path: Path, columns: tuple[str, ...]) -> None:
+def _add_later_columns(path: Path, columns: tuple[str, ...]) -> None:
     """A table that an earlier version began lacks them. Its rows get empty cells, and a torn one goes."""
     if not path.is_file():
         return
     with path.open("rb") as old:
         if old.readline() == csv_line(columns).encode():
             with whole_file(path) as partial, partial.open("wb") as new:
-                new.write(csv_line((*columns, *_BAND)).encode())
-                new.writelines(line[:-1] + b",,\n" for line in old if line.endswith(b"\n"))
+                new.write(csv_line((*columns, *_LATER)).encode())
+                new.writelines(line[:-1] + b"," * len(_LATER) + b"\n" for line in old if line.endswith(b"\n"))
 
 
 def _row(candidate: Candidate, further: dict[str, Any]) -> str:
     values = {column: getattr(candidate, column) for column in (*MEASURED, "name", "injected")} | further
-    values |= {column: getattr(candidate, column) for column in _BAND}
+    values |= {column: getattr(candidate, column) for column in _LATER}
     return csv_line(_cell(column, value) for column, value in values.items())
 
 

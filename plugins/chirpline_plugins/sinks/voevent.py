@@ -9,9 +9,9 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 from pydantic import Field
 
 import chirpline
-from chirpline import Candidate, Sink, Stream, dispersion, sky
+from chirpline import Candidate, Sink, Stream, dispersion
 from chirpline_plugins.sinks.files import out_dir, whole_file
-from chirpline_plugins.sinks.other_tools import best_values
+from chirpline_plugins.sinks.other_tools import best_values, search_error_deg
 from chirpline_plugins.sinks.text import printable, utc
 
 _NAMESPACE = "http://www.ivoa.net/xml/VOEvent/v2.0"
@@ -28,10 +28,12 @@ class VOEventOptions(chirpline.Options):
     """The IVORN of your stream of events, as in ivo://org.observatory/pulses."""
     beam_radius_deg: float | None = Field(None, gt=0, le=180)
     """The error radius for a filterbank file, whose header has none. Without it, no position is given."""
+    known_sources: bool = False
+    """Whether to send candidates that match `search.catalogue` too."""
 
 
 class VOEvent(Sink):
-    """Writes `voevents/NAME.xml` for each candidate, unless it is injected or refining did not confirm it."""
+    """Writes `voevents/NAME.xml` for each candidate, unless it is injected, known or not confirmed."""
 
     name = "voevent"
     Options = VOEventOptions
@@ -43,7 +45,9 @@ class VOEvent(Sink):
 
     def write(self, candidate: Candidate) -> None:
         path = out_dir(self.context) / "voevents" / f"{candidate.name}.xml"
-        if candidate.injected or str(candidate.columns.get("refined_status")).startswith("not confirmed"):
+        is_known = candidate.known_source is not None and not self.options.known_sources
+        is_doubted = str(candidate.columns.get("refined_status")).startswith("not confirmed")
+        if candidate.injected or is_known or is_doubted:
             self.counters["withheld"] += 1
         elif not path.exists():
             with whole_file(path) as partial:
@@ -83,6 +87,7 @@ class VOEvent(Sink):
                 ("snr", best.snr, "stat.snr", ""),
                 ("reference_frequency", stream.top_hz / 1e6, "em.freq", "MHz"),
                 ("time_at_infinite_frequency", f"{utc(stream, infinite_s):{_ISO}}", "time.epoch", ""),
+                ("known_source", best.known_source, "meta.id", ""),
                 ("caveat", best.caveat, "meta.note", ""),
                 ("refined_status", best.columns.get("refined_status"), "meta.code.status", ""),
             ],
@@ -122,15 +127,11 @@ class VOEvent(Sink):
 
     def _radius_deg(self, best: Candidate) -> float | None:
         """The two refined errors in quadrature, or else how far off a search can be."""
-        stream, errors_deg = self._stream, [best.columns.get(f"refined_{a}_error_deg") for a in ("ra", "dec")]
         if best.columns.get("refined_status") == "confirmed":
-            return math.hypot(*(float(error_deg or 0) for error_deg in errors_deg))
-        if stream.array is None or not stream.array.max_baseline_m:
-            return self.options.beam_radius_deg
-        radius = 0.5 * sky.LIGHT_M_PER_S / stream.band.centre_hz / stream.array.max_baseline_m
-        if best.width_s is None:  # a whole-band method's error in time moves the source along its radius
-            radius += 0.15 * stream.band.width_hz / stream.band.centre_hz * math.hypot(*best.offset or (0, 0))
-        return math.degrees(radius)
+            return math.hypot(
+                *(float(best.columns.get(f"refined_{a}_error_deg") or 0) for a in ("ra", "dec"))
+            )
+        return search_error_deg(best, self._stream) or self.options.beam_radius_deg
 
 
 def _add(parent: Element, tag: str, text: str) -> None:
