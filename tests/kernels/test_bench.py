@@ -2,9 +2,12 @@ import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
+from chirpline.bench import jobs
+from chirpline.bench._filterbank import write_filterbank
 from chirpline.bench.timing import Result
 from chirpline.cli.bench import _show
 
@@ -51,7 +54,12 @@ def test_the_report_is_versioned_and_blas_is_not_pinned(chirpline_bench, tmp_pat
 
 @pytest.mark.parametrize(
     ("arguments", "cure"),
-    [(["--only", "timing"], "voltage_kernels"), (["--out", "."], "where a file is to be written")],
+    [
+        (["--only", "timing"], "voltage_kernels"),
+        (["--out", "."], "where a file is to be written"),
+        (["--against", "./absent"], "another `chirpline`"),
+        (["--against", sys.executable, "--only", "scaling"], "--only jobs"),
+    ],
 )
 def test_bad_arguments_are_refused_with_a_cure(chirpline_bench, arguments, cure):
     done = chirpline_bench(*arguments)
@@ -70,3 +78,14 @@ def test_an_earlier_report_is_kept(chirpline_bench, tmp_path):
     assert done.returncode == 2
     assert "--overwrite" in done.stderr
     assert (tmp_path / "bench.json").read_text() == "earlier"
+
+
+@pytest.mark.slow
+def test_a_job_finds_its_pulse_with_either_command(tmp_path, monkeypatch):
+    monkeypatch.setattr(jobs, "_MOST_ROUNDS", 1)
+    path = write_filterbank(tmp_path / "short.fil", 4, jobs.FILTERBANK_PULSES)
+    other = str(Path(sys.executable).with_name("chirpline"))
+    cpu, memory, found = jobs.side_by_side("short", other, "search", path, "--dm-max=100")
+    assert (found.rate, found.peer, found.peer_rate) == (1, other, 1)
+    assert min(cpu.rate, cpu.peer_rate) > 0
+    assert 50 < memory.rate < 5000

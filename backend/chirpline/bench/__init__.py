@@ -9,6 +9,7 @@ import multiprocessing
 import os
 import pkgutil
 import platform
+import shutil
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
@@ -31,8 +32,15 @@ def suites() -> list[str]:
     return sorted(name for name in names if name not in _SUPPORT_MODULES and not name.startswith("_"))
 
 
-def run(only: Sequence[str] = ()) -> dict[str, Any]:
-    """Measure the named suites, or all. The report is ready to be written as JSON."""
+def run(only: Sequence[str] = (), against: str | None = None) -> dict[str, Any]:
+    """Measure the named suites, or all. The report is ready to be written as JSON.
+
+    `against` is another `chirpline` command, which then does the suite `jobs` too.
+    """
+    if against is not None and not shutil.which(against):
+        raise InputError(f"--against {against}: no such command. Give the path of another `chirpline`.")
+    if against is not None and only and "jobs" not in only:
+        raise InputError("--against applies to the suite jobs. Add --only jobs.")
     for name in only:
         if name not in suites():
             raise InputError(f"--only: there is no suite {name!r}. Choose from {', '.join(suites())}.")
@@ -41,16 +49,17 @@ def run(only: Sequence[str] = ()) -> dict[str, Any]:
         for name in _OLDER_KERNELS:
             os.environ.pop(name, None)
         try:
-            return process.submit(_report, list(dict.fromkeys(only)) or suites()).result()
+            return process.submit(_report, list(dict.fromkeys(only)) or suites(), against).result()
         except BrokenProcessPool:
             raise RunError("the measuring process died. Use --only to find the suite at fault.") from None
 
 
-def _report(names: list[str]) -> dict[str, Any]:
+def _report(names: list[str], against: str | None) -> dict[str, Any]:
+    options = {"jobs": {"against": against}}
     results = [
         {"suite": name, **asdict(result), "ratio": result.ratio}
         for name in names
-        for result in importlib.import_module(f"{__name__}.{name}").measure()
+        for result in importlib.import_module(f"{__name__}.{name}").measure(**options.get(name, {}))
     ]
     return {
         "version": FORMAT_VERSION,

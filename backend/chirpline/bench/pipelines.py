@@ -17,7 +17,6 @@ from chirpline import kernels
 from chirpline.bench import _recordings
 from chirpline.bench._recordings import Scene
 from chirpline.bench.timing import Result
-from chirpline.bench.voltage_kernels import correlator_rate
 
 METHODS = "chirpolator", "chimageator", "chirpolator-subband", "fourier-tree", "direct-tree"
 LONG_BYTES = 2 << 30
@@ -27,8 +26,6 @@ _REPEATS, _ENOUGH_S = 3, 8.0
 
 def measure() -> Iterator[Result]:
     yield from _start_up()
-    for channels in 1, 256:
-        yield from _chirpolator(Scene(16, 64, channels, centre_mhz=1400, radius_deg=0.3, dm_max=100))
     with _short_and_long(scene := Scene(36, 4, radius_deg=0.7)) as pair:
         for method in METHODS:
             yield from _method(scene, method, *pair)
@@ -44,13 +41,13 @@ def _short_and_long(scene: Scene) -> Iterator[tuple[Path, Path]]:
         )
 
 
-def _extra_s(short: Path, long: Path, method: str, *settings: str, cores: int = 1) -> tuple[float, float]:
+def _extra_s(short: Path, long: Path, method: str, cores: int = 1) -> tuple[float, float]:
     """The wall and CPU time that the long run takes beyond the short one."""
     least = []
     for path in short, long:
-        costs = [_recordings.run(path, method, *settings, cores=cores)]
+        costs = [_recordings.run(path, method, cores)]
         while len(costs) < _REPEATS and sum(cost.wall_s for cost in costs) < _ENOUGH_S:
-            costs.append(_recordings.run(path, method, *settings, cores=cores))
+            costs.append(_recordings.run(path, method, cores))
         least.append((min(cost.wall_s for cost in costs), min(cost.cpu_s for cost in costs)))
     return least[1][0] - least[0][0], least[1][1] - least[0][1]
 
@@ -61,27 +58,6 @@ def _start_up() -> Iterator[Result]:
         deployment = Scene(8, 1).write(Path(folder, "tiny"), 0.1)
         wall_s = min(_recordings.run(deployment, "fourier-tree").wall_s for _ in range(3))
     yield Result("a whole run of one block", wall_s, "s")
-
-
-def _chirpolator(scene: Scene) -> Iterator[Result]:
-    with _short_and_long(scene) as (short, long):
-        _, cpu_s = _extra_s(short, long, "chirpolator", "conditioning.excise=false")
-        read_s = _reading_s(long.parent) * (1 - _SHORT_SHARE)
-    kernel = correlator_rate(scene.antennas, channels=1, samples_per_dump=2048, groups=1, target=3)
-    macs = LONG_BYTES * (1 - _SHORT_SHARE) / 2 * (scene.antennas - 1) / 2 / 1e9
-    name = f"chirpolator, {scene.antennas} antennas, {scene.channels} channel(s), no excision"
-    yield Result(name, macs / cpu_s, kernel.unit, "its cross products alone", kernel.rate, 1 / 3)
-    if scene.channels == 1:
-        yield Result("reading its files, and no more", macs / read_s, kernel.unit, "the same", kernel.rate)
-
-
-def _reading_s(folder: Path) -> float:
-    buffer, start_s = bytearray(1 << 19), time.process_time()
-    for path in folder.glob("*.dada"):
-        with path.open("rb", buffering=0) as file:
-            while file.readinto(buffer):
-                pass
-    return time.process_time() - start_s
 
 
 def _method(scene: Scene, method: str, short: Path, long: Path) -> Iterator[Result]:

@@ -18,11 +18,12 @@ from chirpline.bench.timing import Result
 from chirpline.pipeline.graph import Graph
 
 METHODS = "chirpolator", "fourier-tree"
-_BASE, _BASE_S = Scene(6, 2, radius_deg=0.7), 4.0
+_RADIUS_DEG = 0.7
+_BASE, _BASE_S = Scene(6, 2, radius_deg=_RADIUS_DEG), 4.0
 _LARGER = {
     "duration": (_BASE, 10 * _BASE_S),
     "antennas": (replace(_BASE, antennas=10 * _BASE.antennas), _BASE_S),
-    "pixels": (replace(_BASE, radius_deg=math.sqrt(10) * _BASE.radius_deg), _BASE_S),
+    "pixels": (replace(_BASE, radius_deg=math.sqrt(10) * _RADIUS_DEG), _BASE_S),
     "DM range": (replace(_BASE, dm_max=10 * _BASE.dm_max), _BASE_S),
 }
 

@@ -25,9 +25,9 @@ _PEAK_STEPS = 1 << 16
 def measure() -> Iterator[Result]:
     yield from _peaks()
     for antennas in 16, 36:
-        yield correlator_rate(antennas, channels=1, samples_per_dump=2048, groups=1, target=3)
-        yield correlator_rate(antennas, channels=256, samples_per_dump=64, groups=16, target=3)
-        yield correlator_rate(antennas, channels=256, samples_per_dump=32, groups=256, target=3)
+        yield _correlate(antennas, channels=1, samples_per_dump=2048, groups=1, target=3)
+        yield _correlate(antennas, channels=256, samples_per_dump=64, groups=16, target=3)
+        yield _correlate(antennas, channels=256, samples_per_dump=32, groups=256, target=3)
     for split in 256, 4096:
         yield _channelise(split)
     yield _cell_power()
@@ -36,9 +36,9 @@ def measure() -> Iterator[Result]:
 
 
 def _voltages(antennas: int, samples: int, channels: int) -> np.ndarray:
-    return np.random.default_rng(0).integers(
-        -128, 128, (antennas, samples, channels, _POLARISATIONS, 2), np.int8
-    )
+    """Noise at the level to which conditioning equalises it."""
+    shape = antennas, samples, channels, _POLARISATIONS, 2
+    return np.random.default_rng(0).normal(0, 12, shape).round().astype(np.int8)
 
 
 def _peaks() -> Iterator[Result]:
@@ -73,9 +73,7 @@ def _float_peak(memory: Any) -> None:
     simd.store(words, 0, a + b + c + d)
 
 
-def correlator_rate(
-    antennas: int, channels: int, samples_per_dump: int, groups: int, target: float
-) -> Result:
+def _correlate(antennas: int, channels: int, samples_per_dump: int, groups: int, target: float) -> Result:
     """The peer converts one dump at a time, in cache. Its data is reordered beforehand, for nothing."""
     voltages = _voltages(antennas, _BLOCK_SAMPLES // channels, channels)
     dumps, baselines = voltages.shape[1] // samples_per_dump, antennas * (antennas - 1) // 2

@@ -16,13 +16,16 @@ def bench(
         list[str] | None, typer.Option(metavar="NAME", help="Run this suite, not all. Repeatable.")
     ] = None,
     overwrite: Overwrite = False,
+    against: Annotated[
+        str | None, typer.Option(metavar="COMMAND", help="Another installed chirpline, to do the jobs too.")
+    ] = None,
 ) -> None:
     """Time kernels, transport and whole pipelines, each beside its peer. All of it takes 15 minutes."""
     from chirpline.bench import run
 
     if out is not None:
         check_output(out, overwrite, makes_folder=False)
-    report = run(only or ())
+    report = run(only or (), against)
     text = json.dumps(report, indent=2)
     if as_json:
         print(text)
