@@ -48,9 +48,13 @@ def test_a_faint_pulse_on_the_track_of_a_bright_one_is_found_in_its_own_place():
         assert 15 < faint.snr < 28 and apart_deg(faint, true) < 0.2 * BEAM_DEG, method
 
 
-def test_a_bright_pulse_keeps_its_flagged_cells_in_a_poorly_calibrated_array():
-    methods, array = ["chirpolator-subband", "fourier-tree"], {"antennas": {"count": 12}}
-    source = {"phase_error_deg": 35.0, "pulses": [pulse(snr=400.0)], "duration_s": 0.3}
+@pytest.mark.parametrize(
+    ("error_deg", "methods"), [(35.0, ["chirpolator-subband", "fourier-tree"]), (45.0, ["fourier-tree"])]
+)
+def test_a_bright_pulse_keeps_its_flagged_cells_in_a_poorly_calibrated_array(error_deg, methods):
+    """At 45 degrees, its highest peak is outside the field."""
+    array = {"antennas": {"count": 12}}
+    source = {"phase_error_deg": error_deg, "pulses": [pulse(snr=400.0)], "duration_s": 0.3}
     flagged, unflagged = (
         Search(methods, telescope=array, source=source, conditioning={"excise": excise})
         for excise in (True, False)

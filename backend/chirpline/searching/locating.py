@@ -16,6 +16,8 @@ DYNAMIC_RANGE = 100.0
 _BAND_PARTS = 8
 _ALIKE_SHARE = 0.6  # of the mean baseline's power, that the median one has if a wave reaches them all
 _MOST_SCATTER = 1.5  # a peak this many thresholds high is a source, however untidy the baselines are
+_ROUGH_SHARE = 0.55  # of a source's power, that phase errors of 27 degrees in each antenna leave behind
+_NOISE_ALLOWANCE = 1.3
 _PEAKS_CLIMBED = 3
 _NOISE_PEAK_SNR = 5.0
 _CUTOUT_PIXELS = 160
@@ -39,6 +41,8 @@ class Location:
     is_ambiguous: bool = False
     is_point: bool = True
     """False if the signal is spread over many peaks: a source far outside, or an uncalibrated array."""
+    is_rough: bool = False
+    """Whether a source there leaves much of the power unexplained, as with poor calibration."""
     second: np.ndarray | None = None
     """Another source on the same track."""
     leak_share: float = SIDELOBE_SHARE
@@ -91,8 +95,12 @@ def locate(view: View, spectra: np.ndarray, threshold_snr: float) -> Location:
                 alone, offset=offset, is_point=True, second=other, leak_share=1.3 * left / first.snr
             )
         return replace(alone, offset=offset)
-    is_point = alone.is_point and second.snr < 0.5 * first.snr
-    return replace(alone, is_point=is_point, is_outside=is_outside and is_point)
+    source = _source(view, spectra, first.offset)
+    unexplained = float(((spectra - source) ** 2).sum()) - _NOISE_ALLOWANCE * spectra[:, 0].size
+    is_rough = unexplained > _ROUGH_SHARE * float((source**2).sum())
+    # Among the many peaks outside the field, one fits any set of phases roughly.
+    is_point = alone.is_point and second.snr < 0.5 * first.snr and not (is_rough and is_outside)
+    return replace(alone, is_point=is_point, is_rough=is_rough, is_outside=is_outside and is_point)
 
 
 def is_unfocused_pulse(view: View, spectra: np.ndarray, variances: np.ndarray) -> bool:

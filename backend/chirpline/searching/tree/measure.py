@@ -53,8 +53,12 @@ class TrackFit:
 
     @property
     def is_significant(self) -> bool:
-        is_part = self.band != slice(0, len(self._fractions))
-        return self.snr > 0 and self.snr**2 >= self._search.threshold_snr**2 + is_part * BAND_TRIALS_SNR2
+        least = self._search.threshold_snr**2 + self._is_part_of_band * BAND_TRIALS_SNR2
+        return self.snr > 0 and self.snr**2 >= least
+
+    @property
+    def _is_part_of_band(self) -> bool:
+        return self.band != slice(0, len(self._fractions))
 
     def candidate(self) -> Candidate:
         track, band, location = self.track, self._stream.band, self.location
@@ -188,7 +192,7 @@ class TrackFit:
         track, location, strip = self.track, self.location, self._strip
         if self._is_undispersed():
             return "undispersed"
-        if not location.is_point:
+        if not location.is_point or (location.is_rough and self._is_part_of_band):
             shares = strip.shares(*track.edges(self._fractions)) * self._is_used
             if not is_unfocused_pulse(self._view, *strip.spectra(shares, strip.valid)):
                 return NO_POINT_SOURCE
