@@ -11,9 +11,10 @@ from pathlib import Path
 
 import pytest
 
+import chirpline
 from chirpline_plugins.commands.simulate import Protocol, simulate
-from chirpline_plugins.sources.live.sending import FURTHEST_REORDER, Faults, impaired
-from listening import free_port, wait_until_bound
+from chirpline_plugins.sources.live.sending import FURTHEST_REORDER, Faults, impaired, send
+from listening import free_port, live_scene, wait_until_bound
 from scenes import PULSE, scene, write_scene
 
 CHIRPLINE = Path(sys.executable).with_name("chirpline")
@@ -69,6 +70,27 @@ def test_a_pulse_is_found_with_one_packet_in_a_hundred_lost(tmp_path, protocol):
     )
     lost_share = counters["packets_lost"] / (counters["packets_lost"] + counters["packets_received"])
     assert 0.003 < lost_share <= samples["masked"] / samples["received"]
+
+
+@pytest.mark.slow
+def test_band_shards_capture_their_own_channels_and_refine_together(tmp_path):
+    listen = [f"127.0.0.1:{free_port()}" for _ in range(2)]
+    keys = {"channels": 8, "channels_per_heap": 4, "spectra_per_heap": 256, "polarisations": 1}
+    tables = live_scene("f-engine", listen=listen, sync_utc="2025-03-01T00:00:00", duration_s=0.39, **keys)
+    tables["source"] = {
+        key: value for key, value in tables["source"].items() if key not in ("seed", "pulses")
+    }
+    simulator = chirpline.load_deployment(scene(source={"channels": 8})).open_source()
+    (receiver := chirpline.load_deployment(tables).open_source()).describe()
+    options = "--out", tmp_path / "out", "--refine", "--set", "runtime.band_shards=2"
+    with started(listen[0], "run", write_scene(tmp_path, tables), *options) as run:
+        wait_until_bound(listen[1], run)
+        send(simulator, simulator.describe(), receiver, 0.1, Faults(0, 0, 0, 0))
+        assert run.wait(180) == 0
+    with (tmp_path / "out" / "candidates.csv").open() as file:
+        (found,) = csv.DictReader(file)
+    assert float(found["snr"]) > 0.7 * PULSE["snr"]  # which half of the band would not reach
+    assert float(found["refined_snr"]) > 0.85 * PULSE["snr"]
 
 
 @pytest.mark.slow

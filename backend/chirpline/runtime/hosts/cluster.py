@@ -222,7 +222,10 @@ class Cluster(Hosts):
         with end, self._client.as_current(), suppress(Exception):
             starting = self._client.submit(remote.LauncherProcess, actor=True, workers=[host], pure=False)
             try:
-                launcher = self._outcome(host, starting)
+                # The client fetches results together, so a fetch that timed out would cancel other hosts'.
+                while not starting.done() and host in self._workers and not self._has_ended.is_set():
+                    time.sleep(_EXCHANGE_PERIOD_S)
+                launcher = self._outcome(host, starting, _SILENT_LIMIT_S)
             except (ImportError, OSError, RuntimeError) as error:
                 if not isinstance(error, ConnectionError):
                     why = f"Chirpline cannot start there ({error}). Install the same version on every host."
@@ -238,8 +241,8 @@ class Cluster(Hosts):
                     return
                 end.sendall(notes)
 
-    def _outcome(self, host: str, future: Any) -> Any:
+    def _outcome(self, host: str, future: Any, period_s: float = _WATCH_PERIOD_S) -> Any:
         while host in self._workers and not self._has_ended.is_set():
             with suppress(TimeoutError):
-                return future.result(timeout=_WATCH_PERIOD_S)
+                return future.result(timeout=period_s)
         raise ConnectionError(host)

@@ -16,7 +16,7 @@ from chirpline.runtime.transport.band_inlet import BandInlet
 from chirpline.runtime.transport.inlet import Inlet
 from chirpline.runtime.transport.wire import Envelope, Item
 from chirpline.runtime.workers.worker import Worker
-from chirpline.telemetry.ledger import coverage, flag_spans, gap_between
+from chirpline.telemetry.ledger import coverage, flag_spans, gap_between, source_span
 from chirpline.telemetry.snapshot import CandidateRow
 
 _PATIENCE_SHARE = 0.25  # of runtime.buffer_s: how long a live search waits for a band shard
@@ -88,6 +88,16 @@ class SearchWorker(FindingsWorker):
             self.meters[self.unit.name].totals["sky_s"] -= item.samples / rate_hz
         elif self.position.worker == 0:
             self.news["covered"] += coverage(item, rate_hz, self.graph.stream)
+        self._skip_others_stretches(source_span(item, rate_hz, self.graph.stream)[1])
+
+    def work(self) -> str:
+        self._skip_others_stretches(self.job["first_sample"])
+        return super().work()
+
+    def _skip_others_stretches(self, sample: int) -> None:
+        """If it needs nothing from here on for a while, the others' candidates need not wait for it."""
+        if (needed := self.unit.stretches.next_needed(self.position.time, sample)) > sample:
+            self.send(Findings((), needed / self.graph.stream.sample_rate_hz))
 
 
 class SiftWorker(FindingsWorker):
