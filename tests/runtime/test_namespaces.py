@@ -94,7 +94,8 @@ class Network:
 
 
 @pytest.fixture
-def network(tmp_path):
+def network(tmp_path, monkeypatch):
+    monkeypatch.setattr("toy_runs.PATIENCE_S", 400)  # seven hosts start up on one machine
     pytest.importorskip("distributed")
     trial = ["unshare", "-rn", "sh", "-c", "ip link add type veth && ip link add type bridge"]
     if not all(map(shutil.which, ("unshare", "nsenter", "ip"))) or subprocess.run(trial).returncode:
