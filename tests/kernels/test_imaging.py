@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from chirpline.kernels.imaging import FACET_SIZES, FacetImager
+from chirpline.kernels.imaging import FACET_SIZES, ROUGH_FACET_SIZES, FacetImager
 
 
 def square(across):
@@ -44,6 +44,26 @@ def test_noise_is_flat(across):
     each_input = np.hstack([np.eye(28), 1j * np.eye(28)])
     variance = (image(FacetImager(across), each_input, u, v, centre, square(across)) ** 2).sum(axis=1) / 28
     assert np.abs(variance - 1).max() < 0.01
+
+
+@pytest.mark.parametrize("across", ROUGH_FACET_SIZES)
+def test_a_rough_facet_keeps_the_snr_and_the_noise_of_every_pixel(across):
+    u, v, centre = np.random.default_rng(1).uniform(-0.58, 0.58, (3, 120))
+    each_input, pixels = np.hstack([np.eye(120), 1j * np.eye(120)]), square(across)
+    weights = image(FacetImager(across, rough=True), each_input, u, v, centre, pixels)
+    direct = (factors(1, u, v, centre, pixels) @ each_input).real
+    noise = np.linalg.norm(weights, axis=1) / 120**0.5
+    assert np.abs(weights - direct).max() < 0.12
+    assert np.abs(noise - 1).max() < 0.02
+    assert ((weights * direct).sum(axis=1) / 120 / noise).min() > 0.997
+
+
+def test_images_too_large_for_the_caches_are_the_same():
+    rng = np.random.default_rng(3)
+    u, v, centre = rng.uniform(-0.4, 0.4, (3, 6))
+    visibilities, pixels = np.exp(2j * np.pi * rng.random((6, 2400))) / 6, square(45)
+    out = image(FacetImager(45), visibilities, u, v, centre, pixels)
+    assert np.abs(out - (factors(1, u, v, centre, pixels) @ visibilities).real).max() < 0.01
 
 
 @pytest.mark.parametrize("turns", [0, 0.5, -0.5, -1e-20, 1 / 32, 0.49, 7.3])

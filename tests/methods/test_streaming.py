@@ -7,7 +7,7 @@ import pytest
 
 import chirpline
 from scenes import TRACKED, scene
-from searches import METHODS, Search, pulse
+from searches import METHODS, TREES, Search, pulse
 
 CHANGES = {
     "pointing": TRACKED,
@@ -29,10 +29,10 @@ def values(candidates):
     return [number for found in candidates for number in (found.snr, found.time_s, found.dm, *found.offset)]
 
 
-def sifted(graph, method, blocks, workers=1):
+def sifted(graph, method, blocks, workers=1, threads=1):
     candidates = []
     for worker in range(workers):
-        stage = graph.nodes[f"{method}.search"].make(worker=worker, workers=workers)
+        stage = graph.nodes[f"{method}.search"].make(worker=worker, workers=workers, threads=threads)
         findings = [item for block in blocks for item in stage.process(block)] + list(stage.flush())
         candidates += [candidate for item in findings for candidate in item.candidates]
     (findings,) = graph.nodes[f"{method}.sift"].make().process(chirpline.Findings(tuple(candidates), 1e9))
@@ -51,6 +51,12 @@ def test_block_size_changes_nothing(usual, block_samples):
 @pytest.mark.parametrize("method", METHODS)
 def test_worker_count_changes_nothing(usual, method):
     shared = sifted(usual.run.graph, method, usual.links[method], workers=3)
+    assert values(shared) == values(usual.found[method])
+
+
+@pytest.mark.parametrize("method", TREES)
+def test_thread_count_changes_nothing(usual, method):
+    shared = sifted(usual.run.graph, method, usual.links[method], threads=3)
     assert values(shared) == values(usual.found[method])
 
 

@@ -61,7 +61,7 @@ class Stage:
     """How several workers split the work. "time": the stage keeps no state and gives one block for each
     block, so any worker may take any block. "share": every worker gets every block and does the part that
     `context.worker` of `context.workers` names; only for stages that give findings."""
-    threaded: ClassVar[bool] = False
+    threaded: bool = False
     """A search that divides its work over `context.threads`, and so needs only one process on each host."""
     divides_band: ClassVar[bool] = False
     """Before the link: it can be given a part of the band, since it takes its grids from `stream.whole`."""

@@ -19,9 +19,12 @@ __all__ = ["FACET_SIZES", "FacetImager"]
 
 # The rest of the grid's field is where aliases fall.
 _USED_SHARE = 0.7
+_ROUGH_USED_SHARE = 0.93
+_CACHED_BYTES = 16 << 20  # larger images are written past the caches
 _RADICES = (2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16)  # of the second pass; the first is of 8
-_GRID_OF_FACET = {2 * int(_USED_SHARE * 4 * radix) + 1: 8 * radix for radix in _RADICES}
-FACET_SIZES = tuple(_GRID_OF_FACET)
+FACET_SIZES, ROUGH_FACET_SIZES = (
+    tuple(2 * int(share * 4 * radix) + 1 for radix in _RADICES) for share in (_USED_SHARE, _ROUGH_USED_SHARE)
+)
 _OFFSETS = 4096
 TIMES = simd.CACHE_LINE_BYTES // 4  # imaged at once
 POINT = 2 * TIMES  # floats in a point of the FFT
@@ -64,6 +67,7 @@ class _Scratch(NamedTuple):
     first_stroke: np.ndarray  # of each grid row, or -1
     pixels: np.ndarray
     pair_stops: np.ndarray  # where each pair of columns ends in `pixels`
+    streams: bool  # whether whole cache lines of output bypass the caches
 
 
 class _Strided(NamedTuple):
@@ -80,7 +84,7 @@ def _gridding_kernel(across: int, size: int) -> tuple[np.ndarray, np.ndarray]:
 
     The correction starts as that of a Kaiser-Bessel kernel. The weights are those that then give each
     pixel's phase factor with the least squared error, refitted with emphasis on the worst pixels. That
-    leaves under 0.4% along each axis, which bounds aliases too.
+    leaves under 0.4% along each axis (6% in a rough facet), which bounds aliases too.
     """
     field = (np.arange(across) - across // 2) / size
     shape = math.pi * TAPS * (1 - field[-1]) * 0.92
@@ -101,8 +105,7 @@ def _gridding_kernel(across: int, size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @cache
-def _tables(across: int) -> _Tables:
-    size = _GRID_OF_FACET[across]
+def _tables(across: int, size: int) -> _Tables:
     # Results outside the facet all go to one spare column, after the last pair.
     columns = (np.arange(size) + across // 2) % size
     columns[columns >= across] = across + 1
@@ -122,14 +125,17 @@ def _strided(array: np.ndarray, name: str, axes: int) -> _Strided:
 class FacetImager:
     """Images a facet `pixels_across` wide: the least of FACET_SIZES that is as wide as was asked.
 
-    Every pixel is within 1% of a source's peak of the direct sum, wherever the source is.
+    Every pixel is within 1% of a source's peak of the direct sum, wherever the source is. A `rough` facet
+    is one of ROUGH_FACET_SIZES, which use more of each transform. Its corners are only within 12%, which
+    costs under 0.3% of the S/N.
     """
 
-    def __init__(self, pixels_across: int) -> None:
-        if not 1 <= pixels_across <= FACET_SIZES[-1]:
-            raise ValueError(f"a facet is 1 to {FACET_SIZES[-1]} pixels across, not {pixels_across}")
-        self.pixels_across = min(size for size in FACET_SIZES if size >= pixels_across)
-        self._size = _GRID_OF_FACET[self.pixels_across]
+    def __init__(self, pixels_across: int, rough: bool = False) -> None:
+        sizes = ROUGH_FACET_SIZES if rough else FACET_SIZES
+        if not 1 <= pixels_across <= sizes[-1]:
+            raise ValueError(f"a facet is 1 to {sizes[-1]} pixels across, not {pixels_across}")
+        self.pixels_across = min(size for size in sizes if size >= pixels_across)
+        self._size = 8 * _RADICES[sizes.index(self.pixels_across)]
 
     def image(
         self,
@@ -172,8 +178,9 @@ class FacetImager:
             first_stroke=np.empty(self._size // 2 + 1, np.int32),
             pixels=np.empty(len(pixels), PIXEL),
             pair_stops=np.zeros(self.pixels_across // 2 + 1, np.int64),
+            streams=out.nbytes > _CACHED_BYTES and target.item % simd.CACHE_LINE_BYTES == 0,
         )
-        tables = _tables(self.pixels_across)
+        tables = _tables(self.pixels_across, self._size)
         rows = _image(source, scales, geometry, pixels, spans, target, tables, scratch)
         images = int(np.maximum(spans[1] - spans[0], 0).sum())
         pairs = np.count_nonzero(np.diff(scratch.pair_stops, prepend=0))
@@ -339,8 +346,13 @@ def _write_pixels(address: int, ahead: int, times: int, tables: _Tables, scratch
             _transform_pair(pair, tables, scratch)
         for pixel in scratch.pixels[done : scratch.pair_stops[pair]]:
             values = simd.load(result, pixel.place, TIMES) * pixel.correction
-            simd.store_first(simd.pointer(address + pixel.out, np.float32), 0, values, times)
-            simd.prefetch(simd.pointer(address + pixel.out, np.int8), ahead)
+            to = simd.pointer(address + pixel.out, np.float32)
+            if scratch.streams and times == TIMES:
+                simd.stream(to, 0, values)
+            else:
+                simd.store_first(to, 0, values, times)
+            if not scratch.streams:
+                simd.prefetch(simd.pointer(address + pixel.out, np.int8), ahead)
         done = scratch.pair_stops[pair]
 
 
@@ -373,4 +385,5 @@ def _image(
             ahead = 4 * (times + TIMES - 1) if t + times < stop else out.channel + 4 * (start - t)
             _write_pixels(to + 4 * t, ahead, times, tables, scratch)
             t += times
+    simd.finish_streams()
     return row_transforms

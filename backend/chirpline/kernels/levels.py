@@ -140,11 +140,11 @@ def normalise_and_turn(
 ) -> None:
     """out[element, column, start + time - first] = (dumps - valid * mean) * scale, from `first` to `stop`.
 
-    All arrays are contiguous.
+    All arrays are contiguous, and `dumps` may be int16.
     """
     elements, times, columns = dumps.shape
     pitch, square = out.shape[2], np.empty(LANES * LANES, np.float32)
-    source, shares = simd.pointer(dumps, np.float32), simd.pointer(valid, np.float32)
+    source, shares = simd.pointer(dumps, dumps), simd.pointer(valid, np.float32)
     means, scales = simd.pointer(mean, np.float32), simd.pointer(scale, np.float32)
     target, staged = simd.pointer(out, np.float32), simd.pointer(square, np.float32)
     valid_pitch = columns if len(valid) > 1 else 0
@@ -160,7 +160,7 @@ def normalise_and_turn(
                 to = (element * columns + column) * pitch + start + time - first
                 for row in range(LANES):
                     at = (time + row) * columns + column
-                    dump = simd.load(source, element * times * columns + at, LANES)
+                    dump = simd.convert(simd.load(source, element * times * columns + at, LANES), np.float32)
                     share = simd.load(shares, (time + row) * valid_pitch + column, LANES)
                     simd.store(staged, row * LANES, (dump - share * level) * gain)
                     simd.prefetch(

@@ -55,11 +55,14 @@ def collapse(data: np.ndarray, origins: np.ndarray, weights: np.ndarray) -> np.n
     for element in range(elements):
         for channel in range(channels):
             origin = origins[channel]
-            for time in range(max(origin, 0), min(origin + weights.shape[1], samples)):
-                for part in range(parts):
-                    out[element, channel, part] += (
-                        weights[channel, time - origin] * data[element, channel, part, time]
-                    )
+            for part in range(parts):
+                # Each row is in other memory, so the next element's is fetched meanwhile.
+                ahead = simd.pointer(np.int64(data.ctypes.data) + (element + 1) * data.strides[0], np.int8)
+                simd.prefetch(ahead, channel * data.strides[1] + part * data.strides[2] + 4 * origin)
+                total = np.float32(0)
+                for time in range(max(origin, 0), min(origin + weights.shape[1], samples)):
+                    total += weights[channel, time - origin] * data[element, channel, part, time]
+                out[element, channel, part] = total
     return out
 
 

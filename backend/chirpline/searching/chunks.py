@@ -31,6 +31,8 @@ class Chunking:
     """The steady mean and the noise are measured in segments of this length."""
     reach: int
     """How many segments on either side have a say in a segment's mean and noise."""
+    packs: bool = False
+    """Whether the history is held in 16 bits wherever that loses nothing to speak of."""
 
     @property
     def window(self) -> int:
@@ -38,8 +40,9 @@ class Chunking:
 
     @property
     def held(self) -> int:
-        """The most dumps that are in memory at once."""
-        return self.window + (self.reach + 3) * self.segment
+        """The most dumps that are in memory at once. A packed one counts as half."""
+        dumps = self.window + (self.reach + 3) * self.segment
+        return dumps // 2 + self.segment if self.packs else dumps
 
 
 class ChunkedSearch(Stage):
@@ -79,7 +82,7 @@ class ChunkedSearch(Stage):
     def describe(self, stream: Stream) -> CandidateStream:
         self.stream = stream
         self.chunking = chunking = self.plan(stream)
-        self._history = History(chunking.segment, chunking.reach)
+        self._history = History(chunking.segment, chunking.reach, chunking.packs)
         self._chunk = 0
         reach_back = chunking.length + chunking.slack + chunking.before + self._history.margin
         self.history_s = reach_back / stream.sample_rate_hz

@@ -14,6 +14,7 @@ _LEAST_SHARE = 0.25  # of the fullest neighbour's data, for a segment to have a 
 _QUIET_SIGMAS = 3.5
 _FEWEST_PIECES = 64  # a longer segment is searched for outliers in sums of dumps
 _STRETCH_PIECES = 8
+_COARSEST_STEP = 0.3  # in sigmas: rounding to it costs 0.4% of the S/N
 _Statistics = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
@@ -79,6 +80,7 @@ class _Segment:
         self.dumps, self.valid, self._filled = dumps, np.zeros((1, dumps.shape[2]), np.float32), 0
         self._parts, self.antenna_used = parts, np.zeros((dumps.shape[1], antennas), bool)
         self.flagged: _Segment | None = None
+        self.steps = np.ones(dumps.shape[2], np.float32)  # what one unit of `dumps` is, in each column
 
     def fill(self, span: slice, dumps: np.ndarray, shares: np.ndarray) -> None:
         """`shares` is (time, channel), and either may be a single one that stands for all."""
@@ -104,6 +106,17 @@ class _Segment:
     def close(self) -> None:
         """Mask what has not come."""
         self._skip_to(self.dumps.shape[1])
+
+    def pack(self) -> np.ndarray | None:
+        """Hold a whole segment as int16, unless its range is too great. Returns the memory that is freed."""
+        _, sigma, _ = self.statistics
+        largest = np.maximum(self.dumps.max(axis=(0, 1)), -self.dumps.min(axis=(0, 1)))
+        steps = np.where(largest > 0, largest / np.iinfo(np.int16).max, np.float32(1))
+        if not ((steps <= _COARSEST_STEP * sigma) | (largest == 0)).all():
+            return None
+        floats, self.steps = self.dumps, steps
+        self.dumps = np.rint(np.divide(floats, steps, out=floats), out=floats).astype(np.int16)
+        return floats
 
     @cached_property
     def statistics(self) -> _Statistics:
@@ -144,10 +157,10 @@ class _Segment:
 
 class History:
     """Dumps in segments on a fixed grid. A segment's levels come from `reach` segments either side, in a way
-    that a pulse cannot move far however bright it is."""
+    that a pulse cannot move far however bright it is. If it `packs`, whole segments take half the memory."""
 
-    def __init__(self, segment_samples: int, reach: int) -> None:
-        self._length, self._reach = segment_samples, reach
+    def __init__(self, segment_samples: int, reach: int, packs: bool = False) -> None:
+        self._length, self._reach, self._packs = segment_samples, reach, packs
         self._segments: dict[int, _Segment] = {}
         self._retired: dict[int, _Statistics] = {}  # of segments whose dumps no window needs any more
         self._levels: dict[int, tuple[np.ndarray, np.ndarray]] = {}
@@ -178,6 +191,12 @@ class History:
                 self._segments[index] = _Segment(memory, parts, self._antennas)
             self._segments[index].fill(inside, dumps[there], shares[there])
             self._segments[index].antenna_used[inside] = used[there]
+            if (
+                self._packs
+                and inside.stop == self._length
+                and (freed := self._segments[index].pack()) is not None
+            ):
+                self._spare.append(freed)
         for row, dump in enumerate(block.extras.get("flagged_dumps", ())):
             index, time = divmod(block.first_sample + int(dump), self._length)
             segment, own = self._segments[index], slice(row, row + 1)
@@ -198,7 +217,8 @@ class History:
             segment = self._segments.pop(index)
             if index >= first - self._reach:
                 self._retired[index] = segment.statistics
-            self._spare.append(segment.dumps)
+            if not self._packs:
+                self._spare.append(segment.dumps)
         self._retired = {index: kept for index, kept in self._retired.items() if index >= first - self._reach}
         self._levels = {index: kept for index, kept in self._levels.items() if index >= first}
 
@@ -224,8 +244,9 @@ class History:
                 continue
             mean, scale = self._levels_of(index)
             segment.close()
+            in_steps = mean / segment.steps, scale * segment.steps
             levels.normalise_and_turn(
-                segment.dumps, segment.valid, inside.start, inside.stop, mean, scale, data, there.start
+                segment.dumps, segment.valid, inside.start, inside.stop, *in_steps, data, there.start
             )
             shares = segment.valid[inside] if len(segment.valid) > 1 else segment.valid
             masks.append((there, (shares[:, ::parts] * (scale[::parts] > 0)).T))

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from chirpline.searching.lag_table import LagTable
 _WIDER_FIELD = 4.0  # times the searched radius: how far out a pulse's true source is looked for
 _WIDER_FIELD_LOOKUPS = 1e8
 _NEIGHBOUR_BEAMS = 28
+_NEAR_STEPS = resolution.field_pixels(1.1, 0.25) * 0.25  # in pixels
+_COARSEST_SPACING = 1.65  # in the field's own pixels
 _DRIFT_PIXELS = 0.02  # how far the Earth's rotation may move a pixel before it is pointed again
 
 
@@ -26,12 +29,23 @@ class Field:
     radius: float
     size: float
     """Both in direction cosines."""
+    basis: ClassVar[np.ndarray] = np.eye(2)
+    """A step along each axis of the lattice, in units of `size`."""
+    corner: ClassVar[float] = 0.5**0.5
+    """The furthest that a direction is from a pixel, in the same units."""
 
     @classmethod
     def searched(cls, stream: Stream, search: SearchOptions, oversampling: float | None = None) -> "Field":
         return cls(
             sky.field_radius(stream, search), resolution.pixel_size(stream, search, oversampling or 1.0)
         )
+
+    def coarsened(self, stream: Stream) -> "Field":
+        """The same sky in fewer pixels, if there is any to gain: they sample it at the Nyquist rate."""
+        assert stream.array is not None
+        fringe = sky.LIGHT_M_PER_S / (stream.array.max_baseline_m * stream.band.top_hz)
+        coarse = HexagonalField(self.radius, min(fringe / 3**0.5, _COARSEST_SPACING * self.size))
+        return coarse if coarse.about_count < self.about_count / 1.5 else self
 
     @property
     def about_count(self) -> int:
@@ -61,12 +75,31 @@ class Field:
 
     @cached_property
     def offsets(self) -> np.ndarray:
-        return self.lattice * self.size
+        return self.lattice @ self.basis * self.size
 
     @cached_property
     def vectors(self) -> np.ndarray:
         """(3, pixel): each direction less the pointing."""
         return np.ascontiguousarray(sky.with_depth(self.offsets).T)
+
+
+class HexagonalField(Field):
+    """The lattice that leaves the smallest gaps for its number of pixels."""
+
+    basis = np.array([[1, 0], [0.5, 0.75**0.5]])
+    corner = 3**-0.5
+
+    @property
+    def about_count(self) -> int:
+        return round(super().about_count / self.basis[1, 1])
+
+    @cached_property
+    def lattice(self) -> np.ndarray:
+        reach = min(self.radius / self.size + 0.5, 0.9999 / self.size)
+        most = int(reach / self.basis[1, 1])
+        line = np.arange(-most, most + 1, dtype=np.int32)
+        y, x = np.nonzero(line[:, None] ** 2 + line[:, None] * line + line**2 <= reach**2)
+        return np.column_stack([line[x], line[y]])
 
 
 class View:
@@ -189,6 +222,20 @@ class BaselineView(View):
             step /= max(1.0, float(np.hypot(*step)) / (0.6 * self.field.size))
             offset = offset + step if np.hypot(*(offset + step)) < 1 else offset
         return offset
+
+    def best_near(self, spectra: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, float, float]:
+        """The best place within about a pixel of `offset`, the S/N at `offset`, and that at the best place.
+
+        It is far quicker than `climb`, because over so short a way the whole band can be turned as one.
+        """
+        turned = (spectra.view(np.complex64)[..., 0] * self._phasors(offset).conj()).sum(axis=1)
+        near = offset + _NEAR_STEPS * self.field.size
+        near = near[np.hypot(*near.T) < 1]
+        delays_s = (sky.with_depth(near) - sky.with_depth(offset)) @ self.baselines_s.T
+        angles = (math.tau * self.frequencies_hz.mean() * delays_s).astype(np.float32)
+        self.operations += angles.size
+        snr = np.cos(angles) @ turned.real + np.sin(angles) @ turned.imag
+        return near[snr.argmax()], float(turned.real.sum()), float(snr.max())
 
     def sweep_sums(
         self, running: np.ndarray, subbands: np.ndarray, edges: tuple[np.ndarray, ...], offsets: np.ndarray

@@ -105,6 +105,15 @@ class Peaks:
         rows, times = np.divmod(np.flatnonzero(self.snr[trials] > 0), self.snr.shape[1])
         return trials[rows], times
 
+    def merge(self, other: "Peaks") -> None:
+        """Take in the peaks of other pixels, as if all had been searched together."""
+        at = other.triggered()
+        mine, theirs = self.snr[at], other.snr[at]
+        wins = (theirs > mine) | ((theirs == mine) & (other.pixel[at] < self.pixel[at]))
+        for name in ("snr", "pixel", "width_index"):
+            getattr(self, name)[at] = np.where(wins, getattr(other, name)[at], getattr(self, name)[at])
+        self._is_hit |= other._is_hit
+
     def _floors(self, scale: np.ndarray, levels: list[int], triggers: np.ndarray) -> np.ndarray:
         """(tiles, trials, levels): sums at or below these cannot trigger."""
         starts = range(0, scale.shape[2], self._tile)

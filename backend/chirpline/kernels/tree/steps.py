@@ -173,7 +173,7 @@ def _record(
     sums: np.ndarray, count: int, floors: np.ndarray, found: Findings, pixel: int, trial: int, start: int
 ) -> None:
     """Boxcars along the row in `sums`, kept where they beat the trigger and the best so far."""
-    row = simd.pointer(sums, np.float32)
+    row, strides = simd.pointer(sums, np.float32), found.scale.strides
     times = count - (1 << (found.width_of_level.size - 1)) + 1
     for level in range(floors.size):
         half = (1 << level) >> 1
@@ -181,8 +181,16 @@ def _record(
         for t in range(0, count * (level > 0), _FLOATS):
             simd.store(row, t, simd.load(row, t, _FLOATS) + simd.load(row, t + half, _FLOATS))
         width = found.width_of_level[level]
+        # Near a mask the floor is far too low for most times, so each is judged by its own scale.
+        own = np.int64(found.scale.ctypes.data) + width * strides[0] + trial * strides[1]
+        scales, least = simd.pointer(own, np.float32), floors[level]
+        if strides[2] == 4:
+            least = np.float32(0.9999) * found.trigger / found.width_gains[width]
         for first in range(0, times * (width >= 0), _FLOATS):
-            if not simd.any_above(simd.load(row, first, _FLOATS), simd.fill(floors[level], _FLOATS)):
+            values = simd.load(row, first, _FLOATS)
+            if strides[2] == 4:
+                values = values * simd.load_first(scales, start + first, _FLOATS, times - first)
+            if not simd.any_above(values, simd.fill(least, _FLOATS)):
                 continue
             for t in range(start + first, start + min(first + _FLOATS, times)):
                 snr = sums[t - start] * found.scale[width, trial, t] * found.width_gains[width]

@@ -20,9 +20,13 @@ from chirpline.searching.cleaning import Cleaning
 from chirpline.searching.locating import Location, is_unfocused_pulse, locate, weights_deaf_to
 from chirpline.searching.tree.strip import Strip
 from chirpline.searching.tree.tracks import BAND_TRIALS_SNR2, Spectrum, Track
+from chirpline.searching.views import BaselineView
 
 _CROSSING_CHANNELS = 128
 _TAIL_GROUPS = 8
+_FEWEST_FOR_LOW_SIDELOBES = 28
+_MOSTLY_CLEAR = 0.8
+_HOPELESS_SHARE = 0.88  # of the threshold: a better direction and a bowl in the mean do not add so much
 
 
 class Trigger(NamedTuple):
@@ -45,6 +49,9 @@ class TrackFit:
         self.track, self.band = trigger.track, trigger.band
         self.location = Location(trigger.offset)
         self._follow_trace()
+        if self._is_hopeless():
+            self.snr, self.noise = 0.0, 1.0
+            return
         self._give_flags_back()
         part = self._spectrum.part(self.band)
         self._extent, self.noise = part.extent(self.track), part.noise(self.track)
@@ -53,8 +60,7 @@ class TrackFit:
 
     @property
     def is_significant(self) -> bool:
-        least = self._search.threshold_snr**2 + self._is_part_of_band * BAND_TRIALS_SNR2
-        return self.snr > 0 and self.snr**2 >= least
+        return self.snr >= self._least_snr()
 
     @property
     def _is_part_of_band(self) -> bool:
@@ -134,6 +140,27 @@ class TrackFit:
                 break
             self.track, self.band, spectrum = other, band, there
 
+    def _least_snr(self) -> float:
+        return (self._search.threshold_snr**2 + self._is_part_of_band * BAND_TRIALS_SNR2) ** 0.5
+
+    def _is_hopeless(self) -> bool:
+        """Whether it is too faint, with or without its flagged cells, to be worth imaging the field for.
+
+        With few baselines it could be a high sidelobe of something brighter.
+        """
+        view, track = self._view, self.track
+        if not isinstance(view, BaselineView) or view.is_used.sum() < _FEWEST_FOR_LOW_SIDELOBES:
+            return False
+        strip = Strip(self._cleaning, self._fractions, track, track.width / 2 + 1)
+        shares, is_clear = strip.on_track(track, self.band), strip.cut(self._cleaning.flags) == 0
+        if (shares * is_clear).sum() < _MOSTLY_CLEAR * shares.sum():
+            return False
+        tops = (
+            view.best_near(strip.spectra(cells, strip.valid)[0], self.location.offset)[2]
+            for cells in (shares, shares * is_clear)
+        )
+        return max(tops) < _HOPELESS_SHARE * self._least_snr()
+
     def _trace_around(self, track: Track) -> Spectrum:
         reach = (
             min(6 * self._widest, 32 * track.width + 192) + 48
@@ -167,9 +194,7 @@ class TrackFit:
         self._view.follow_antennas(
             window.antenna_dumps_within(starts[self.band].min(), ends[self.band].max())
         )
-        shares = self._strip.shares(starts, ends) * weights
-        shares[: self.band.start] = shares[self.band.stop :] = 0
-        spectra, _ = self._strip.spectra(shares, valid)
+        spectra, _ = self._strip.spectra(self._strip.on_track(self.track, self.band) * weights, valid)
         self.location = locate(self._view, spectra, self._search.threshold_snr)
 
     def _form_beam(self) -> None:

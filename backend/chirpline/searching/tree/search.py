@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -18,12 +18,16 @@ from chirpline.searching.caveats import LEAST_COVERAGE
 from chirpline.searching.chunks import ChunkedSearch, Chunking
 from chirpline.searching.cleaning import Cleaning
 from chirpline.searching.history import Window
+from chirpline.searching.threads import sum_over_threads
 from chirpline.searching.tree import sideband
+from chirpline.searching.tree.climbing import climbed, coarse_share
 from chirpline.searching.tree.tracks import FEWEST_CHANNELS_FOR_PARTS
 from chirpline.searching.tree.triggers import TRIGGER, TriggerQueue
-from chirpline.searching.views import BeamView, Field, View
+from chirpline.searching.views import BaselineView, BeamView, Field, View
 
 _SHORTEST_CHUNK = 192
+_SHORTEST_WIDE_CHUNK = 512  # where pixels far outnumber the link's elements, whose history is then cheap
+_CLIMBS_A_FIT = 20
 _TRIAL_TIMES_AT_ONCE = 4 << 20
 _MOST_TREE_ROWS = 3e7
 _PART_DEPTHS = 2, 3  # quarters and eighths of the band: with the whole, they trigger on any part
@@ -75,12 +79,12 @@ class Tier:
 class TreeSearch(ChunkedSearch):
     """Spectra of one wide beam, or of tied-array beams on the field's pixels, in; findings out.
 
-    A subclass that makes its pixels after the link overrides `make_view` and the three methods about pixels.
+    A subclass that makes its pixels after the link overrides `make_view` and the methods about pixels.
     """
 
     accepts: ClassVar[type[Stream]] = SpectrumStream
     pixels: int
-    """About how many the view's field has."""
+    """About how many `pixel_field` has."""
 
     def make_view(self, stream: Any) -> View:
         """How the link's elements see the sky. Pulses are measured with it."""
@@ -88,6 +92,10 @@ class TreeSearch(ChunkedSearch):
 
     def searched_field(self, stream: Stream) -> Field:
         return Field.searched(stream, self.context.search, getattr(self.options, "pixel_oversampling", None))
+
+    def pixel_field(self) -> Field | None:
+        """The pixels to trigger on. If they are coarser than the view's, faint peaks are climbed."""
+        return self.view.field
 
     def pixel_spectra(
         self, dumps: np.ndarray, starts: np.ndarray, stops: np.ndarray
@@ -117,7 +125,12 @@ class TreeSearch(ChunkedSearch):
 
     def plan(self, stream: Stream) -> Chunking:
         self.view = self.make_view(stream)
-        self.pixels = self.view.field.about_count if self.view.field else 1
+        self._field = field = self.pixel_field()
+        self.pixels = field.about_count if field else 1
+        self.threaded = self.pixels > 1
+        self._least_snr = resolution.trigger_snr(self.context.search)
+        if field and self.view.field:
+            self._least_snr *= coarse_share(self.view.field, field, self.context.search)
         delays_s = dispersion.delay_s(1.0, stream.band.frequencies_hz, stream.top_hz)
         self._fractions = np.maximum(delays_s / dispersion.sweep_s(1.0, stream), 0)
         self._tiers = tiers = list(self._plan_tiers())
@@ -127,7 +140,9 @@ class TreeSearch(ChunkedSearch):
         # Longer chunks repeat less work where they overlap. But tied beams are large, and cheap to search.
         spreads = 0.5 if isinstance(self.view, BeamView) else 2
         spread = longest - min(tier.first_sweep * tier.factor for tier in tiers)
-        length = max(_SHORTEST_CHUNK, round(spreads * spread), longest // 2, 8 * widest)
+        is_wide = isinstance(self.view, BaselineView) and self.pixels > 10 * self.view.numbers
+        shortest = _SHORTEST_WIDE_CHUNK if is_wide else _SHORTEST_CHUNK
+        length = max(shortest, round(spreads * spread), longest // 2, 8 * widest)
         chunking = Chunking(
             length=-(-length // unit) * unit,
             before=-(-4 * widest // unit) * unit,
@@ -135,6 +150,7 @@ class TreeSearch(ChunkedSearch):
             slack=2 * widest,
             segment=max(6 * widest, 32 if self.view.field else 128),
             reach=3,
+            packs=isinstance(self.view, BeamView),
         )
         self._predict(chunking)
         self._upward: sideband.UpwardSweeps | None = sideband.UpwardSweeps(self._fractions, longest)
@@ -155,12 +171,22 @@ class TreeSearch(ChunkedSearch):
                     triggers += self._triggers(tier, coarse, self.chunking.before // factor + first, samples)
         own = np.s_[:, self.chunking.before : self.chunking.before + length]
         came_valid = window.valid[own].copy() if window.valid.strides[1] else window.brief_valid
-        queue = TriggerQueue(cleaning, search, self._fractions, np.concatenate(triggers))
+        queue = TriggerQueue(cleaning, search, self._fractions, self._sharpened(cleaning, triggers, length))
         yield from queue.candidates(self.most_fits(length))
         self.leave_out(window, *queue.left_out()[:, ::2].T)
         lost = cleaning.lost[own]
         shares = (lost * came_valid).T if lost.any() else np.broadcast_to(np.float32(0), lost.T.shape)
         self.context.report_flags(window.first + self.chunking.before, shares)
+
+    def _sharpened(self, cleaning: Cleaning, found: list[np.ndarray], length: int) -> np.ndarray:
+        triggers, search = np.concatenate(found), self.context.search
+        if self._field is self.view.field:
+            return triggers
+        # The top of a peak is higher than the nearest of the view's pixels, by this much on average.
+        least = resolution.trigger_snr(search) / (1 - search.snr_loss / 2)
+        margins = _PART_MARGIN * (np.diff(triggers["band"])[:, 0] < len(self._fractions))
+        most = int(_CLIMBS_A_FIT * self.most_fits(length))
+        return climbed(cleaning, self._fractions, triggers, least + margins, most)
 
     def _cleaned(self, window: Window) -> Cleaning:
         cleaning, search, band = Cleaning(window, self.view), self.context.search, self.stream.band
@@ -226,7 +252,9 @@ class TreeSearch(ChunkedSearch):
         )
         dumps = chunking.held + chunking.window * (1 if len(self._tiers) == 1 else 2)
         self.memory_bytes = (
-            4 * channels * ((numbers + 2) * dumps + 24 * chunking.window) + peaks + imaging_bytes
+            4 * channels * ((numbers + 2) * dumps + 24 * chunking.window)
+            + peaks * self.context.threads
+            + imaging_bytes
         )
         self.summary = {"dm_trials": sum(tier.trials for tier in self._tiers), "pixels": self.pixels}
 
@@ -237,17 +265,29 @@ class TreeSearch(ChunkedSearch):
         valid = window.valid[:, span]
         if not (present := np.flatnonzero(window.variances()[span])).size:
             return
-        least = resolution.trigger_snr(self.context.search)
-        peaks = Peaks(tier.widths, self._scales(tier, valid, samples), least, tier.widest)
+        # Tracks that run off the end of the data are slow to search, so they get a pass of their own.
+        whole, overlap = int(present[-1] + 1 - tree.last_shift.max()), tier.widths[-1] - 1
+        if max(overlap, samples / 2) < whole < samples:
+            yield from self._triggers(tier, window, first, whole)
+            yield from self._triggers(tier, window, first + whole - overlap, samples - whole + overlap)
+            return
+        least, scales, threads = self._least_snr, self._scales(tier, valid, samples), self.context.threads
+        peaks, *others = each = [Peaks(tier.widths, scales, least, tier.widest) for _ in range(threads)]
+
+        def search(spectra: np.ndarray, before: int, thread: int, some: slice) -> float:
+            return tree.search(spectra[some], samples, before + some.start, each[thread], self.pixel_sigma())
+
         stops = np.minimum(samples + tree.last_shift, present[-1] + 1)
         numbers: list[int] = []
         for pixels, spectra in self.pixel_spectra(
             window.data[..., span], np.minimum(tree.first_shift, stops), stops
         ):
-            self.operations += tree.search(spectra, samples, len(numbers), peaks, self.pixel_sigma())
+            self.operations += sum_over_threads(partial(search, spectra, len(numbers)), len(spectra), threads)
             numbers += pixels
+        for other in others:
+            peaks.merge(other)
         trials, times = _local_maxima(peaks, tree.bands)
-        widths, field = np.array(tier.widths)[peaks.width_index[trials, times]], self.view.field
+        widths, field = np.array(tier.widths)[peaks.width_index[trials, times]], self._field
         triggers = np.zeros(len(trials), TRIGGER)
         triggers["snr"], triggers["band"] = peaks.snr[trials, times], tree.bands[trials]
         centres = first + times + tree.lags[trials] + widths / 2

@@ -49,6 +49,12 @@ class Strip:
         starts, ends = ((edges - self.origins).astype(np.float32)[:, None] for edges in (starts, ends))
         return np.maximum(np.minimum(ends, times + 1) - np.maximum(starts, times), 0)
 
+    def on_track(self, track: Track, band: slice) -> np.ndarray:
+        """The same for a track, in a part of the band."""
+        shares = self.shares(*track.edges(self._fractions))
+        shares[: band.start] = shares[band.stop :] = 0
+        return shares
+
     def spectra(self, weights: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The weighted sums (element, channel, part) of unit noise in all, and each channel's share of it."""
         variances = (weights**2 * valid).sum(axis=1)

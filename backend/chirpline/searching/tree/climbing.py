@@ -1,0 +1,32 @@
+"""Lets the tree trigger on coarse pixels, by following each faint peak to its top between them."""
+
+import numpy as np
+
+from chirpline.core.options import SearchOptions
+from chirpline.searching.cleaning import Cleaning
+from chirpline.searching.tree.strip import Strip
+from chirpline.searching.tree.tracks import Track
+from chirpline.searching.views import BaselineView, Field
+
+
+def coarse_share(fine: Field, coarse: Field, search: SearchOptions) -> float:
+    """The S/N of a source midway between coarse pixels, as a share of one midway between fine pixels."""
+    squares = (coarse.corner * coarse.size / (fine.corner * fine.size)) ** 2
+    return float(np.exp(-1.5 * search.snr_loss * (squares - 1)))
+
+
+def climbed(
+    cleaning: Cleaning, fractions: np.ndarray, triggers: np.ndarray, least: np.ndarray, most: int
+) -> np.ndarray:
+    """The triggers that reach their `least` S/N, once up to `most` of those nearest below it are climbed."""
+    assert isinstance(cleaning.view, BaselineView)
+    order = np.argsort(least - triggers["snr"], kind="stable")
+    for row in (triggers[index] for index in order[(triggers["snr"] < least)[order]][:most]):
+        track = Track(*row["track"].tolist())
+        strip = Strip(cleaning, fractions, track, track.width / 2 + 1)
+        shares = strip.on_track(track, slice(*row["band"].tolist())) * strip.traces()
+        row["offset"], here, top = cleaning.view.best_near(
+            strip.spectra(shares, strip.valid)[0], row["offset"]
+        )
+        row["snr"] += top - here
+    return triggers[triggers["snr"] >= least]
