@@ -46,7 +46,8 @@ def test_the_sender_spoils_packets_at_the_rates_asked_for():
 
 @pytest.mark.parametrize("protocol", Protocol)
 def test_a_pulse_is_found_with_one_packet_in_a_hundred_lost(tmp_path, protocol):
-    path, address = write_scene(tmp_path, scene()), f"127.0.0.1:{free_port()}"
+    tables = scene(source={"channels": 32} if protocol == Protocol.F_ENGINE else {})
+    path, address = write_scene(tmp_path, tables), f"127.0.0.1:{free_port()}"
     simulate(path, tmp_path / "live", send=protocol, to=address, prepare=True)
     with started(address, "run", tmp_path / "live" / "deployment.toml", "--out", tmp_path / "out") as run:
         simulate(path, send=protocol, to=address, speed=0.15, loss=0.01, reorder=0.02, duplicates=0.01)

@@ -19,6 +19,7 @@ class Protocol(StrEnum):
     VDIF_UDP = "vdif-udp"
     SPEAD = "spead"
     ZMQ = "zmq"
+    F_ENGINE = "f-engine"
 
 
 def _share(of_what: str) -> object:
@@ -58,7 +59,9 @@ def simulate(
     from chirpline_plugins.commands.simulation.observation import Observation
 
     if send is None and (to or loss or reorder or duplicates or keys or prepare or speed != 1):
-        raise chirpline.InputError("The options for sending need --send vdif-udp, spead or zmq. Add it.")
+        raise chirpline.InputError(
+            "The options for sending need --send with a protocol, such as vdif-udp. Add it."
+        )
     if out is None and (send is None or prepare):
         raise chirpline.InputError("--out is missing. Give the folder to write to.")
     if not speed > 0 or not loss + reorder + duplicates >= 0:

@@ -60,7 +60,12 @@ class Observation:
     def live_table(self, kind: str, address: str) -> dict[str, Any]:
         """The `[source]` table that receives this observation."""
         shared = {"centre_mhz", "bandwidth_mhz", "channels", "polarisations", "start_utc", "duration_s"}
-        return {"kind": kind, "listen": address} | self.simulator.options.model_dump(include=shared)
+        table = {"kind": kind, "listen": address} | self.simulator.options.model_dump(include=shared)
+        if kind == "f-engine":
+            width = math.gcd(table["channels"], 16)
+            spectra = 4096 // (width * table["polarisations"])  # so that a heap is one packet
+            table |= {"sync_utc": table["start_utc"], "channels_per_heap": width, "spectra_per_heap": spectra}
+        return table
 
     def write_description(self, folder: Path, source: Mapping[str, Any], overwrite: bool) -> Path:
         """Write the antenna table, the truth, and a deployment with `source`, whose path is returned."""
