@@ -16,7 +16,7 @@ from chirpline_plugins.sources.live.network import LARGEST_DATAGRAM_BYTES, WAIT_
 
 _BATCH = 512
 _ROW_BYTES = LARGEST_DATAGRAM_BYTES + 64  # or every row would fall on the same lines of the cache
-_LONGEST_NAP_S = 0.01
+_LONGEST_NAP_S = 0.02
 _NAP_SHARE = 1 / 16  # of the socket's buffer, which a nap may fill
 _IOVEC = np.dtype([("base", np.uintp), ("bytes", np.uintp)])
 _MSGHDR = np.dtype(

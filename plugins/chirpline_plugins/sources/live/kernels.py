@@ -4,6 +4,7 @@ import numba
 import numpy as np
 from numba import types
 
+_index = numba.uint64
 _PLACES = types.int64[:, :]
 _VOLTAGES = types.Array(types.int16, 4, "A", readonly=True)
 _BLOCK, _PRESENT, _FLAGS = types.int16[:, :, :, ::1], types.bool_[:, :, :, ::1], types.bool_[::1]
@@ -44,26 +45,26 @@ def place(
         low, high = max(first, start), min(first + samples, end)
         if low >= high or not chosen[packet]:
             continue
-        times, own = slice(low - start, high - start), slice(polarisation, polarisation + polarisations)
-        there, seen = present[antenna, channel // channels, own], False
-        for row in there:
-            for is_present in row[times]:
-                seen |= is_present
+        # Unsigned indices spare the checks for negative ones, so that the loops become vector instructions.
+        times, source, target = _index(high - low), _index(low - first), _index(low - start)
+        row, run, seen = _index(antenna), _index(channel // channels), False
+        for each in range(polarisation, polarisation + polarisations):
+            for time in range(times):
+                seen |= present[row, run, _index(each), target + time]
         if seen:
             continue
-        for each in range(polarisations):
-            present[antenna, channel // channels, polarisation + each][times] = True
         fresh[packet] = True
         count += polarisations * (high - low)
-        source = voltages[packet, low - first : high - first]
-        target = block[antenna, times, channel : channel + channels, own]
-        if channels == 1:
-            for each in range(polarisations):
-                for time in range(high - low):
-                    target[time, 0, each] = source[time, 0, each]
-        else:
-            for time in range(high - low):
-                for each in range(polarisations):
-                    for within in range(channels):
-                        target[time, within, each] = source[time, within, each]
+        for each in range(_index(polarisations)):
+            own = _index(polarisation) + each
+            for time in range(times):
+                present[row, run, own, target + time] = True
+            if channels == 1:
+                for time in range(times):
+                    block[row, target + time, run, own] = voltages[packet, source + time, 0, each]
+                continue
+            for time in range(times):
+                for within in range(_index(channels)):
+                    value = voltages[packet, source + time, within, each]
+                    block[row, target + time, _index(channel) + within, own] = value
     return count
