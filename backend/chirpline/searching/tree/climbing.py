@@ -10,9 +10,9 @@ from chirpline.searching.views import BaselineView, Field
 
 
 def coarse_share(fine: Field, coarse: Field, search: SearchOptions) -> float:
-    """The S/N of a source midway between coarse pixels, as a share of one midway between fine pixels."""
+    """The S/N in the nearest coarse pixel as a share of that in a fine one, 80% of the way to a corner."""
     squares = (coarse.corner * coarse.size / (fine.corner * fine.size)) ** 2
-    return float(np.exp(-1.5 * search.snr_loss * (squares - 1)))
+    return float(np.exp(-search.snr_loss * (squares - 1)))
 
 
 def climbed(

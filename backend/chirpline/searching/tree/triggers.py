@@ -81,9 +81,12 @@ class TriggerQueue:
         """Drop the triggers that would only lead to the same fit."""
         tracks, is_here = self._triggers["track"], self._is_at(trigger.offset)
         ends = self._fractions[self._triggers["band"] - (0, 1)]
+        # A part of the band pins the sweep poorly, so its failure says little about a wider band's trigger.
+        widest = max(band.stop - band.start for band in (fit.band, trigger.band))
+        is_covered = is_here & (np.diff(self._triggers["band"])[:, 0] <= widest)
         for track in (fit.track, trigger.track):
             apart = abs(tracks[:, :1] - track.centre + (tracks[:, 1:2] - track.sweep) * ends).max(axis=1)
-            self._least[is_here & (apart < track.width + tracks[:, 2])] = np.inf
+            self._least[is_covered & (apart < track.width + tracks[:, 2])] = np.inf
         if fit.noise > 1:  # a noisy direction triggers again and again
             self._least[is_here] = np.maximum(self._least[is_here], self._least_snr * fit.noise)
 
