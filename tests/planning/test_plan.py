@@ -57,7 +57,7 @@ def test_the_proposed_hosts_carry_the_load(command, small, tmp_path):
     proposal = roomy["real_time"]
     assert (proposal["band_shards"], proposal["band_shards_set_by"]) == (4, "network")
     assert proposal["shard_in_bytes_per_s"] == 8e6
-    assert (proposal["search_in_bytes_per_s"] <= 9e6) == (proposal["obstacles"] == [])
+    assert proposal["search_in_bytes_per_s"] <= 9e6 and proposal["search_hosts_set_by"] == "network"
 
     busy = command(*asked, "--set=source.bandwidth_mhz=64", "--host-cores=2", "--json")["methods"]
     cores, proposal = busy["fourier-tree"]["projected_cores"], busy["fourier-tree"]["real_time"]

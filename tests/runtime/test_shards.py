@@ -145,6 +145,7 @@ def test_a_lost_band_shard_of_a_recording_is_replayed(tmp_path):
     assert rows(tmp_path / "out") == undisturbed()
 
 
+@pytest.mark.slow
 def test_a_silent_band_shard_of_a_live_run_is_masked_until_it_is_back(tmp_path):
     tables = toy(source={"kind": "live-ramp"}, runtime={"band_shards": 2, "buffer_s": 4.0})
     with command(tmp_path, tables) as process:
