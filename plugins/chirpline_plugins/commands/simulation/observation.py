@@ -60,7 +60,8 @@ class Observation:
     def live_table(self, kind: str, address: str) -> dict[str, Any]:
         """The `[source]` table that receives this observation."""
         shared = {"centre_mhz", "bandwidth_mhz", "channels", "polarisations", "start_utc", "duration_s"}
-        table = {"kind": kind, "listen": address} | self.simulator.options.model_dump(include=shared)
+        table: dict[str, Any] = {"kind": kind, "listen": address}
+        table |= self.simulator.options.model_dump(include=shared)
         if kind == "f-engine":
             width = math.gcd(table["channels"], 16)
             spectra = 4096 // (width * table["polarisations"])  # so that a heap is one packet
