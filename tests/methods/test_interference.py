@@ -20,6 +20,12 @@ def test_a_random_sky_gives_its_pulses_and_nothing_else(seed):
     assert verdict.findable and list(skies.faults(verdict)) == [], skies.describe(seed)
 
 
+def test_noise_is_not_flagged_however_well_many_baselines_measure_it():
+    array, source = {"antennas": {"count": 24}}, {"pulses": []}
+    search = Search(["fourier-tree"], telescope=array, source=source, search={"radius_deg": 0.2})
+    assert search.flagged_share("fourier-tree", 0, 0.4) < 5e-4
+
+
 def test_a_radio_is_flagged_only_while_it_is_on():
     radio = HORIZON | {"bandwidth_mhz": 0.1, "power": 20.0, "on_s": 0.04, "off_s": 0.08}
     search = Search(source={"transmitters": [radio]})

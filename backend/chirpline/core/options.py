@@ -29,7 +29,7 @@ class SearchOptions(Options):
     methods: tuple[str, ...] = Field(("fourier-tree",), min_length=1)
     """The search methods to run. `--method` replaces this list."""
     dm_min: float = Field(0.0, ge=0)
-    """The lowest DM to search, in pc/cm^3. The whole-band methods need it above zero."""
+    """The lowest DM to search, in pc/cm^3. A whole-band method costs less if it is above zero."""
     dm_max: float = Field(1000.0, gt=0, le=1e5)
     """The highest DM to search, in pc/cm^3. You must set it before a run."""
     radius_deg: float | None = Field(None, gt=0, lt=90)

@@ -14,6 +14,7 @@ _SUBBANDS = 16
 _COMMON_EXCESS = 1.5  # of the band's sum over its noise, from which what all channels share is taken out
 _FEWEST_SUMS = 24
 _FAINTEST_TRACE = 1e-6
+_LEVEL_ALLOWANCE = 1.05  # for errors in a channel's level, which a long run of many baselines would show
 
 
 class Cleaning:
@@ -67,7 +68,7 @@ class Cleaning:
         return power - self._noise * valid
 
     def power_sigmas(self, power: np.ndarray, valid: np.ndarray) -> np.ndarray:
-        ratio = np.maximum(power, 0) / (self._noise * np.maximum(valid, np.float32(1e-9)))
+        ratio = np.maximum(power, 0) / (_LEVEL_ALLOWANCE * self._noise * np.maximum(valid, np.float32(1e-9)))
         return flagging.power_sigmas(ratio, self._freedom * valid) * (valid > 0)
 
     @contextmanager

@@ -162,9 +162,8 @@ class TrackFit:
         return max(tops) < _HOPELESS_SHARE * self._least_snr()
 
     def _trace_around(self, track: Track) -> Spectrum:
-        reach = (
-            min(6 * self._widest, 32 * track.width + 192) + 48
-        )  # for its wings, and copies to compare with
+        # It must hold the pulse's wings, and copies of its track to compare with.
+        reach = min(6 * self._widest, 32 * track.width + 192) + 48
         self._strip = strip = Strip(self._cleaning, self._fractions, track, reach)
         self._form_beam()
         return strip.spectrum(self._beam * strip.traces(), strip.valid)
