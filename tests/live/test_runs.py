@@ -44,7 +44,10 @@ def test_the_sender_spoils_packets_at_the_rates_asked_for():
     assert order == spoilt(1)[0] != spoilt(2)[0]
 
 
-@pytest.mark.parametrize("protocol", Protocol)
+@pytest.mark.parametrize(
+    "protocol",
+    [pytest.param(each, marks=[pytest.mark.slow] * (each.value != "f-engine")) for each in Protocol],
+)
 def test_a_pulse_is_found_with_one_packet_in_a_hundred_lost(tmp_path, protocol):
     tables = scene(source={"channels": 32} if protocol == Protocol.F_ENGINE else {})
     path, address = write_scene(tmp_path, tables), f"127.0.0.1:{free_port()}"

@@ -22,6 +22,7 @@ def test_pulses_from_two_directions_stay_two(second):
             assert apart_deg(found, true) < 0.15 * BEAM_DEG, method
 
 
+@pytest.mark.slow
 def test_every_pulse_of_a_train_is_found_once_across_chunks():
     """A pulse is in the band for a quarter of the time, the most that the whole-band methods allow."""
     search = Search(source={"duration_s": 0.9, "pulses": [pulse(time_s=0.05 + 0.095 * n) for n in range(9)]})

@@ -92,6 +92,7 @@ def test_rates_change_and_a_candidate_appears_with_nothing_loaded_from_outside(t
     assert len(requests) > 10 and all(request.startswith(url) for request in requests)
 
 
+@pytest.mark.slow
 def test_the_picture_of_the_flags_follows_the_run(tmp_path, page):
     with watched(tmp_path, toy(search={"methods": ["flagged"]})) as run:
         with page.expect_response(lambda reply: "flags.png" in reply.url and reply.ok) as first:

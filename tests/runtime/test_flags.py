@@ -50,6 +50,7 @@ def calm(tmp_path_factory):
     return check(out)
 
 
+@pytest.mark.slow
 def test_several_workers_and_a_replay_count_the_same(tmp_path, calm):
     kill = {"stage": "search", "what": "kill", "sample": 2100, "folder": str(tmp_path)}
     hold = kill | {"stage": "source", "what": "hold", "sample": 1500}
@@ -67,6 +68,7 @@ def test_several_workers_and_a_replay_count_the_same(tmp_path, calm):
     assert check(out) == calm and read(out, "telemetry")["restarts"] >= 1
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_with_its_counts_and_its_picture(tmp_path, calm):
     tables, out = troubled(tmp_path, "source", "hold", 2200, FLAGGED), tmp_path / "out"
     with command(tmp_path, tables):

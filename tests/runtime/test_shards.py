@@ -138,6 +138,7 @@ def test_each_taker_needs_its_own_stretches_and_their_overlaps():
     assert needed[2] == [*range(18, 33), *range(48, 55)]
 
 
+@pytest.mark.slow
 def test_a_lost_band_shard_of_a_recording_is_replayed(tmp_path):
     tables = troubled(tmp_path, "integrate", "kill", changes={"runtime": {"band_shards": 2, "workers": 4}})
     result = run(tables, tmp_path / "out")

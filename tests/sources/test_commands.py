@@ -93,6 +93,7 @@ def test_every_file_is_checked_before_any_is_searched(bad, message):
     assert not Path("out").exists()
 
 
+@pytest.mark.slow
 def test_the_askap_burst_is_the_same_candidate_in_both_formats(real_files, tmp_path):
     found = []
     for suffix in ("fil", "fits"):

@@ -19,7 +19,7 @@ __all__ = ["FACET_SIZES", "FacetImager"]
 
 # The rest of the grid's field is where aliases fall.
 _USED_SHARE = 0.7
-_ROUGH_USED_SHARE = 0.93
+_ROUGH_USED_SHARE = 0.92
 _CACHED_BYTES = 16 << 20  # larger images are written past the caches
 _RADICES = (2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16)  # of the second pass; the first is of 8
 FACET_SIZES, ROUGH_FACET_SIZES = (
