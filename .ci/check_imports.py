@@ -40,7 +40,7 @@ LAYERS = {
         "batch display",
         "run",
         "flags_picture supervision",
-        "hosts",
+        "control hosts",
         "workers",
         "folder layout transport",
     ],

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
         VoltageStream,
     )
     from chirpline.pipeline.inline import conditioned_blocks, find_pulses
+    from chirpline.runtime.control import control
     from chirpline.runtime.run import run
 
 __all__ = [
@@ -35,12 +36,13 @@ __all__ = [
     "ConditioningOptions", "Context", "Cutout", "Deployment", "Figures", "Findings", "InputError", "Method",
     "Options", "Pointing", "RunError", "SearchOptions", "Sink", "Site", "Source", "SourceContext",
     "SpectrumStream", "Stage", "Stream", "VisibilityStream", "VoltageStream", "conditioned_blocks",
-    "find_pulses", "hookimpl", "load_deployment", "run",
+    "control", "find_pulses", "hookimpl", "load_deployment", "run",
 ]  # fmt: skip
 
 _HOMES = (
     "core.errors", "core.hooks", "core.options", "core.block", "core.array", "core.stream", "core.candidate",
-    "core.stage", "core.source", "core.method", "config.deployment", "pipeline.inline", "runtime.run",
+    "core.stage", "core.source", "core.method", "config.deployment", "pipeline.inline", "runtime.control",
+    "runtime.run",
 )  # fmt: skip
 
 

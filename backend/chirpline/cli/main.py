@@ -14,7 +14,9 @@ import chirpline
 from chirpline.core.errors import InputError, RunError
 
 COMMAND_GROUP = "chirpline.commands"
-FRAMEWORK_COMMANDS = ("run", "plan", "compare", "plugins", "top", "bench", "keys", "batch", "pulsars")
+FRAMEWORK_COMMANDS = (
+    "run", "control", "plan", "compare", "plugins", "top", "bench", "keys", "batch", "pulsars",
+)  # fmt: skip
 EXIT_FAILURE, EXIT_BAD_INPUT = 1, 2
 
 

@@ -29,7 +29,7 @@ class RuntimeOptions(Options):
     buffer_s: float = Field(4.0, gt=0, le=3600)
     """In a live run, how much data may wait for a stage before blocks are dropped, if memory allows."""
     voltage_buffer_s: float = Field(20.0, gt=0, le=3600)
-    """In a live run, how long the voltages are kept for refining, if memory allows."""
+    """In a live run, how long the voltages are kept for refining and dumps, if memory allows."""
     recent_s: float = Field(20.0, gt=0, le=3600)
     """Another name for `voltage_buffer_s`, which wins if both are given."""
     hang_s: float = Field(900.0, gt=0)

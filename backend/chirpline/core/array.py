@@ -41,6 +41,8 @@ class Calibration:
     """Complex gains left once the delays are out: (antenna, frequency, polarisation). Zero masks."""
     frequencies_hz: np.ndarray | None = None
     """The ascending sky frequencies of `gains`."""
+    flagged_hz: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
+    """Sky frequencies that no input may use, as ascending ranges: (range, low or high)."""
 
     def response(self, frequencies_hz: np.ndarray) -> np.ndarray:
         """The factor on a wave's spectrum, broadcastable to (antenna, frequency, polarisation)."""
@@ -50,6 +52,9 @@ class Calibration:
         if self.gains is not None and self.frequencies_hz is not None:
             borders_hz = (self.frequencies_hz[1:] + self.frequencies_hz[:-1]) / 2
             response = response * self.gains[:, np.searchsorted(borders_hz, frequencies_hz)]
+        if len(self.flagged_hz):
+            begun, ended = (np.searchsorted(edges_hz, nu, "right") for edges_hz in self.flagged_hz.T)
+            response = response * (begun == ended)
         return response * ~self.flagged[:, None, :]
 
 

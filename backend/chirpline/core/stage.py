@@ -40,6 +40,9 @@ class Context:
     """(first_sample, samples) to the source's voltages, masked where they are gone. For follow-up."""
     injected: Callable[[float, float], Iterable[Candidate]] = lambda start_s, end_s: ()
     """The pulses that conditioning adds between two times."""
+    stream_at: Callable[[Any, float], Any] = lambda stream, time_s: stream
+    """After the search: a stream with the pointing and calibration that a steered run had at a time.
+    Earlier stages need not ask, since they are made anew at each change."""
     report_flags: Callable[..., None] = lambda first_sample, shares, samples_per_row=1: None
     """Takes the share (time, channel) of each cell that the stage flagged, from a sample of its output on.
     A search counts in samples of its input, leaves out what came masked, and its flags count as masked."""

@@ -1,5 +1,6 @@
 """Turns a deployment into a checked tree of stages. No data flows here."""
 
+import copy
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -17,6 +18,7 @@ from chirpline.core.errors import InputError, RunError
 from chirpline.core.source import Source
 from chirpline.core.stage import Conditioner, Context, Stage
 from chirpline.core.stream import CandidateStream, Stream, VoltageStream
+from chirpline.pipeline.scans import Scan, during
 
 SOURCE = "source"
 TARGET_BLOCK_BYTES = 8 << 20
@@ -77,6 +79,24 @@ class Graph:
             self._add_followers([self._add_method(name, c) for name, c in deployment.methods.items()])
         self.granule = math.lcm(*(self._source_samples(node) for node in self.nodes.values()))
         self.block_samples = self._choose_block_samples()
+
+    def for_scan(self, scan: Scan) -> "Graph":
+        """The same stages, described for a scan. The channels and the grids in time have to stay."""
+        graph = copy.copy(self)
+        graph.nodes, graph.stream = {}, during(scan, self.stream)
+        channels = {"channels": self.output_of("channelise").band.channels}
+        conditioning = self._context.conditioning.model_copy(update=channels)
+        graph._context = replace(self._context, conditioning=conditioning, injected=graph._injected)
+        for name, old in self.nodes.items():
+            if not isinstance(old.input, CandidateStream):
+                graph._add(
+                    name, old.role, old.parents, Chosen(type(old.stage), old.stage.options), old.method
+                )
+                new = graph.nodes[name]
+                is_same_rate = new.output.sample_rate_hz == old.output.sample_rate_hz
+                if not is_same_rate or self.block_samples % graph._source_samples(new):
+                    raise InputError(f"That would change the grid in time of {name}. It needs a new run.")
+        return graph
 
     def output_of(self, name: str) -> Stream:
         return self.stream if name == SOURCE else self.nodes[name].output

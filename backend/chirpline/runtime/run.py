@@ -6,7 +6,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -24,6 +24,7 @@ from chirpline.runtime.layout import Layout, choose_workers
 from chirpline.runtime.supervision.checkpoint import Checkpoint
 from chirpline.runtime.supervision.progress import Progress
 from chirpline.runtime.supervision.scheduler import Interrupted, Scheduler
+from chirpline.runtime.supervision.steering import Steering
 from chirpline.runtime.supervision.totals import Totals
 from chirpline.telemetry.files import write_json
 from chirpline.telemetry.record import RECORD_FILE, Record, Warnings
@@ -91,7 +92,8 @@ def run_since(
         state = Progress(layout, path, saved)
         if saved and (finished := _finished_telemetry(path)):
             return _result(out_dir, state, "", finished)
-        files = _RunFiles(state, Record(graph, layout.workers, warnings), None if graph.live else checkpoint)
+        record = Record(graph, layout.workers, warnings)
+        files = _RunFiles(state, record, None if graph.live else checkpoint)
         picture = FlagsPicture(graph, state.flags, path)
         scheduler = Scheduler(layout, hosts, state, Totals(layout, hosts.network.transport, started_unix_s))
         stack.enter_context(_signals_to(scheduler.on_signal))
@@ -106,7 +108,9 @@ def run_since(
                 if shown:
                     line.show(snapshot)
 
-            scheduler.run(publish)
+            steering = Steering(layout, state, record, hosts.voltage_buffer) if graph.live else None
+            with closing(steering) if steering else nullcontext():
+                scheduler.run(publish, steering)
             picture.update(is_last=True)
         snapshot = files.finish(scheduler)
     return _result(out_dir, state, "\n".join(scheduler.problems), snapshot)

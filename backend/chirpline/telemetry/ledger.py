@@ -13,7 +13,7 @@ from chirpline.core.stream import Stream
 from chirpline.telemetry.snapshot import Samples
 
 MASKED, NO_DATA, SET_ASIDE, WORKER_LOST = "masked", "no data", "set aside", "worker lost"
-TOO_MANY_PEAKS = "too many peaks"
+TOO_MANY_PEAKS, STEERED = "too many peaks", "steered"
 _MOST_HELD = 10_000
 _FLAG_SPANS = 32
 

@@ -3,6 +3,7 @@
 import logging
 import platform
 import sys
+from collections import deque
 from datetime import UTC, datetime
 from typing import Any
 
@@ -14,7 +15,8 @@ from chirpline.telemetry.unsearched import Unsearched
 
 VERSION = 1
 RECORD_FILE = "run.json"
-_MOST_WARNINGS = 200
+COMMANDS_FILE = "commands.jsonl"
+_MOST_WARNINGS, _LATEST_COMMANDS = 200, 1000
 _LIBRARIES = ("numpy", "scipy", "numba", "llvmlite", "erfa", "zmq", "msgpack", "pydantic", "distributed")
 CONVENTIONS = {
     "time_s": "From the first sample to the pulse's centre, at reference_hz and the array's origin.",
@@ -92,6 +94,7 @@ def stream_facts(graph: Graph) -> dict[str, Any]:
 class Record:
     def __init__(self, graph: Graph, workers: int, warnings: Warnings) -> None:
         self._warnings = warnings
+        self.commands: deque[dict[str, Any]] = deque(maxlen=_LATEST_COMMANDS)
         deployment = resolved(graph.deployment)
         deployment["runtime"] |= {"workers": workers, "block_samples": graph.block_samples}
         loaded = {name: getattr(sys.modules.get(name), "__version__", None) for name in _LIBRARIES}
@@ -118,5 +121,6 @@ class Record:
             "warnings_left_out": self._warnings.left_out,
             "unsearched": [dict(interval) for interval in unsearched.listed],
             "unsearched_all_listed": unsearched.is_all_listed,
+            "commands": list(self.commands),
             **self._fixed,
         }

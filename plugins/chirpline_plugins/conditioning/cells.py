@@ -22,7 +22,8 @@ class Cells:
         self.stream, stream = stream, stream.whole
         self.split = channel_split(stream, context)
         steady_samples = math.inf
-        if stream.pointing.tracked and not stream.array.delay_centre:
+        may_track = stream.pointing.tracked or stream.samples is None  # a live run can be repointed
+        if may_track and not stream.array.delay_centre:
             reach_s = np.linalg.norm(stream.array.positions_m, axis=1).max() / sky.LIGHT_M_PER_S
             fringe_hz = 2 * reach_s * stream.band.top_hz * sky.EARTH_RAD_PER_S
             steady_samples = min(1.0, _FRINGE_TURNS / max(fringe_hz, 1e-9)) * stream.sample_rate_hz

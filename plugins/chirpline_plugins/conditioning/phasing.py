@@ -13,7 +13,7 @@ class Phasing:
         self._cells, self._output, self._frequencies_hz = cells, output, output.band.frequencies_hz
         self._baseband_hz = self._frequencies_hz - np.repeat(cells.stream.band.frequencies_hz, cells.split)
         self._epoch, self._phasors = -1, np.zeros(0)
-        if not self._response().any():
+        if not self._response(output.whole.band.frequencies_hz).any():
             raise InputError(
                 "Every input is flagged or lacks gains in this band. Check telescope.flag, and that "
                 "telescope.calibration was solved for this band."
@@ -28,13 +28,11 @@ class Phasing:
         if self._epoch != cells.epoch(sample):
             shifts_s = cells.shifts(sample)[:, None] / cells.stream.sample_rate_hz
             geometric = np.outer(cells.leads_s(sample), self._frequencies_hz)[..., None]
-            response = (
-                np.exp(2j * np.pi * (geometric - shifts_s * self._baseband_hz[:, None])) * self._response()
-            )
+            turns = geometric - shifts_s * self._baseband_hz[:, None]
+            response = np.exp(2j * np.pi * turns) * self._response(self._frequencies_hz)
             phasors = response.conj() / np.maximum(abs(response), 1e-30)
             self._epoch, self._phasors = cells.epoch(sample), phasors.astype(np.complex64)
         return self._phasors
 
-    def _response(self) -> np.ndarray:
-        calibration = self._output.array.calibration
-        return calibration.response(self._frequencies_hz)[..., : self._output.polarisations]
+    def _response(self, frequencies_hz: np.ndarray) -> np.ndarray:
+        return self._output.array.calibration.response(frequencies_hz)[..., : self._output.polarisations]

@@ -25,16 +25,17 @@ _CANDMAKER_COLUMNS = ("file", "snr", "stime", "width", "dm", "label", "chan_mask
 
 
 def write_voltages(candidate: Candidate, follow_up: FollowUp, context: Context) -> None:
-    """`voltages/NAME/`: a DADA file an antenna, as the source gave them, and last of all a deployment."""
-    folder, stream, read = (
-        out_dir(context) / "voltages" / candidate.name,
-        follow_up.stream,
-        context.read_voltages,
-    )
-    if (folder / "deployment.toml").exists() or read is None:
-        return
-    widest_s = max(follow_up.fit.width_s, context.search.max_width_s)
-    first, end = _span(follow_up, _VOLTAGE_WIDTHS * widest_s)
+    """`voltages/NAME/`, around the pulse's sweep."""
+    folder = out_dir(context) / "voltages" / candidate.name
+    if not (folder / "deployment.toml").exists():
+        widest_s = max(follow_up.fit.width_s, context.search.max_width_s)
+        write_span(folder, range(*_span(follow_up, _VOLTAGE_WIDTHS * widest_s)), follow_up.stream, context)
+
+
+def write_span(folder: Path, span: range, stream: VoltageStream, context: Context) -> None:
+    """A DADA file an antenna, as the source gave them, and last of all a deployment."""
+    first, end, read = span.start, span.stop, context.read_voltages
+    assert read is not None
     step = max(1, _PIECE_BYTES // math.prod(stream.shape(1)))
     files = [f"antenna{index:03d}.dada" for index in range(stream.array.antennas)]
     with ExitStack() as stack:

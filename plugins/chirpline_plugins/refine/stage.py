@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from pydantic import Field
 
 import chirpline
-from chirpline import Candidate, CandidateStream, Findings, InputError, Stage, VoltageStream
+from chirpline import Candidate, CandidateStream, Context, Findings, InputError, Stage, VoltageStream
 from chirpline_plugins.sinks.disk_budget import DiskBudget
 from chirpline_plugins.sinks.rate_limit import RateLimit
 
@@ -77,6 +77,13 @@ class Refine(Stage):
                 done[id(candidate)] = self._skipped(candidate, "candidates come faster than refine.max_per_s")
         yield Findings(tuple(done.get(id(each), each) for each in block.candidates), block.until_s)
 
+    @staticmethod
+    def dump(folder: Path, span: range, stream: VoltageStream, context: Context) -> None:
+        """Write a span of voltages as for a confirmed pulse. `chirpline control dump` calls this."""
+        from chirpline_plugins.refine.dumps import write_span
+
+        write_span(folder, span, stream, context)
+
     def _refined(self, candidate: Candidate) -> Candidate:
         from chirpline_plugins.refine.follow_up import FollowUp
         from chirpline_plugins.refine.voltages import UnmeasurableError
@@ -86,7 +93,8 @@ class Refine(Stage):
         if candidate.offset is None:
             return self._skipped(candidate, "its method gives no position")
         try:
-            follow_up = FollowUp(candidate, self._stream, self.context)
+            stream = self.context.stream_at(self._stream, candidate.time_s)
+            follow_up = FollowUp(candidate, stream, self.context)
             follow_up.measure()
         except UnmeasurableError as reason:
             return self._skipped(candidate, str(reason))

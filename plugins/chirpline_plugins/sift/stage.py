@@ -72,7 +72,7 @@ class Sift(Stage):
 
     def _completed(self, candidate: Candidate, row: np.ndarray) -> Candidate:
         candidate = replace(candidate, method=self.context.method, injected=self._is_injected(row))
-        candidate = with_coordinates(candidate, self._stream)
+        candidate = with_coordinates(candidate, self.context.stream_at(self._stream, candidate.time_s))
         return replace(candidate, known_source=self._known.match(candidate)) if self._known else candidate
 
     def _is_injected(self, row: np.ndarray) -> bool:

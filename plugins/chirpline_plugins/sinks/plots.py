@@ -49,8 +49,9 @@ class Plots(Sink):
             if not self._budget.has_room():
                 self.counters["plots_over_budget"] += 1
             elif not (path := out_dir(self.context) / plot_path(candidate)).exists():
+                stream = self.context.stream_at(self._stream, candidate.time_s)
                 with whole_file(path) as partial:
-                    draw(candidate, self._stream, self.context.telescope, partial)
+                    draw(candidate, stream, self.context.telescope, partial)
                 self._budget.add(path)
                 self.counters["plots"] += 1
         if skipped := len(kept) - len(granted):

@@ -61,10 +61,14 @@ class _Child:
 
 
 class Launcher:
-    def __init__(self, layout: Layout, network: Network, channel: Channel) -> None:
+    def __init__(
+        self, layout: Layout, network: Network, channel: Channel, voltage_buffer: VoltageBuffer | None = None
+    ) -> None:
+        if voltage_buffer is None and layout.graph.deployment.refine:
+            voltage_buffer = make_voltage_buffer(layout)
         self._channel = channel
         self._runtime = layout.graph.deployment.runtime
-        self._setting = Setting(layout, network, _voltage_buffer(layout))
+        self._setting = Setting(layout, network, voltage_buffer)
         self._children: dict[int, _Child] = {}
 
     def serve(self, first_orders: Iterable[Note] = (), lease_s: float = math.inf) -> None:
@@ -194,9 +198,9 @@ def _forward_warning(channel: Channel, record: logging.LogRecord) -> bool:
     return record.levelno < logging.WARNING
 
 
-def _voltage_buffer(layout: Layout) -> VoltageBuffer | None:
+def make_voltage_buffer(layout: Layout) -> VoltageBuffer | None:
     graph = layout.graph
-    if not (graph.live and graph.deployment.refine and isinstance(graph.stream, VoltageStream)):
+    if not (graph.live and isinstance(graph.stream, VoltageStream)):
         return None
     blocks = blocks_within(graph, graph.deployment.runtime.voltage_buffer_s)
     return VoltageBuffer(graph.stream, graph.block_samples, blocks + 1, len(layout.bands))

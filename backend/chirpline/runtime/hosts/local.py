@@ -4,7 +4,7 @@ import secrets
 import time
 
 from chirpline.runtime.hosts import processes
-from chirpline.runtime.hosts.launcher import Launcher
+from chirpline.runtime.hosts.launcher import Launcher, make_voltage_buffer
 from chirpline.runtime.layout import Layout, Unit
 from chirpline.runtime.transport.channel import Channel, Note, wait_for
 from chirpline.runtime.transport.keys import Keys, new_keys, read_keys
@@ -19,6 +19,7 @@ class Hosts:
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
+        self.voltage_buffer = None if layout.graph.deployment.runtime.dask else make_voltage_buffer(layout)
         transport = usable_transport(layout.graph.deployment.runtime.transport)
         keys = self._keys() if transport == "tcp" or layout.graph.deployment.runtime.keys else None
         self.network = Network(
@@ -65,4 +66,4 @@ class Hosts:
         self._pid, self._channel = processes.fork("chirpline", self._serve)
 
     def _serve(self, channel: Channel) -> None:
-        Launcher(self._layout, self.network, channel).serve()
+        Launcher(self._layout, self.network, channel, self.voltage_buffer).serve()

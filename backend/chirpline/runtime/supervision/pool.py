@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
+from chirpline.pipeline.scans import Scan
 from chirpline.runtime.hosts.local import Hosts
 from chirpline.runtime.layout import Layout, Position, Unit
 from chirpline.runtime.transport.channel import Note
@@ -30,6 +31,8 @@ class Member:
     report: Note = field(default_factory=dict)
     seen: Note = field(default_factory=dict)
     fault: Note = field(default_factory=dict)
+    promise: tuple[int, int] = (0, 0)
+    """A source's latest answer to steering: the question's number, and a sample that it has not passed."""
 
     @property
     def rank(self) -> str:
@@ -84,12 +87,13 @@ class WorkerPool:
                 self._hosts.send(member.host, {"do": "start", "job": job_for(member)})
         return [member for member in waiting if member.host is None]
 
-    def tell(self, draining: bool) -> None:
+    def tell(self, draining: bool, scans: list[Scan], question: int) -> None:
         """Let every worker know of any change."""
         peers = {
             rank: Peer(id=m.id, host=m.host or "", endpoints=m.endpoints) for rank, m in self.ranks.items()
         }
-        if (order := {"do": "tell", "peers": peers, "draining": draining}) != self._told:
+        order = {"do": "tell", "peers": peers, "draining": draining, "scans": scans, "question": question}
+        if order != self._told:
             self._told = order
             for host in {member.host for member in self.ranks.values() if member.host}:
                 self._hosts.send(host, order)

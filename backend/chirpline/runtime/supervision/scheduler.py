@@ -12,6 +12,7 @@ from chirpline.runtime.layout import Layout, Unit
 from chirpline.runtime.supervision.faults import ATTEMPTS, Faults
 from chirpline.runtime.supervision.pool import Member, WorkerPool
 from chirpline.runtime.supervision.progress import Progress
+from chirpline.runtime.supervision.steering import Steering
 from chirpline.runtime.supervision.totals import Totals
 from chirpline.runtime.transport.channel import Note
 from chirpline.runtime.workers.heartbeat import Heartbeat
@@ -36,6 +37,7 @@ class Scheduler:
         self._runtime, self._live = layout.graph.deployment.runtime, layout.graph.live
         self._pool = WorkerPool(layout, hosts, totals.retire)
         self._faults = Faults(layout)
+        self._steering: Steering | None = None
         self._bypassed: list[str] = []
         self._signals: list[int] = []
         self._signalled_s = -math.inf
@@ -57,11 +59,12 @@ class Scheduler:
             self._signalled_s = time.monotonic()
             self._signals.append(number)
 
-    def run(self, publish: Callable[[Snapshot], None]) -> None:
+    def run(self, publish: Callable[[Snapshot], None], steering: Steering | None) -> None:
+        self._steering = steering
         heartbeat = Heartbeat(lag_s=_TICK_S)  # by when the workers' reports are in
         while not all(member.is_done for member in self._pool.ranks.values()):
             self._start_waiting()
-            self._pool.tell(draining=self._drained_by is not None or self._has_source_ended())
+            self._steer()
             try:
                 for note in self._hosts.receive(_TICK_S):
                     self._hear(note)
@@ -83,7 +86,7 @@ class Scheduler:
             state = "interrupted"
         elif ended:
             state = "failed" if self.error or self.problems else "complete"
-        elif self.error or self._drained_by is not None:
+        elif self.error or self._is_stopping():
             state = "draining"
         return self._totals.snapshot(state, self._pool, self._progress)
 
@@ -114,8 +117,16 @@ class Scheduler:
     def _resume_hint(self) -> str:
         return "" if self._live else " The same command with --resume carries on from here."
 
-    def _has_source_ended(self) -> bool:
-        return self._live and self._progress.source_has_ended
+    def _is_stopping(self) -> bool:
+        return self._drained_by is not None or bool(self._steering and self._steering.is_stopped)
+
+    def _steer(self) -> None:
+        draining = self._is_stopping() or (self._live and self._progress.source_has_ended)
+        if steering := self._steering:
+            steering.advance(list(self._pool.ranks.values()), draining or self.error is not None)
+            self._pool.tell(draining, steering.scans, steering.question)
+        else:
+            self._pool.tell(draining, [], 0)
 
     def _start_waiting(self) -> None:
         unplaced = self._pool.start_waiting(self._job)
@@ -156,6 +167,8 @@ class Scheduler:
                 member.endpoints = note["endpoints"]
             case "seen":
                 member.seen = note
+            case "promise":
+                member.promise = note["promise"]
             case "fault":
                 member.fault = note
             case "lost":

@@ -53,6 +53,7 @@ class Transport:
     def __init__(self, network: Network, rank: str, worker: int, ring_slots: int = 0) -> None:
         self.network, self.rank, self.id = network, rank, worker
         self.peers: dict[str, Peer] = {}
+        self.scan = 0
         self.endpoints: dict[str, str] = {}
         has_ring = network.transport == "ring" and ring_slots
         self.ring = ring.Ring(self._name(worker), ring_slots) if has_ring else None
@@ -97,7 +98,7 @@ class Transport:
 
     def send(self, rank: str, kind: str, item: Item | None = None, **addressing: Any) -> None:
         peer, route = self.peers[rank], self.route(rank)
-        envelope = Envelope(kind, self.rank, self.id, peer["id"], **addressing)
+        envelope = Envelope(kind, self.rank, self.id, peer["id"], scan=self.scan, **addressing)
         if self.ring and route == "ring":
             frames = wire.encode(envelope, item, partial(self.ring.lend, reader=peer["id"]))
         else:

@@ -50,6 +50,8 @@ class Envelope:
     method: str = ""
     freed: tuple[int, ...] = ()
     """In an ack, the ring slots that the receiver has let go of."""
+    scan: int = 0
+    """The number of the scan that a steered run's data belongs to."""
 
 
 _ENVELOPE_KEYS = {"seat" if field.name == "rank" else field.name: field.name for field in fields(Envelope)}

@@ -61,6 +61,15 @@ class Chain:
         with meter.running():
             self._steps.append((name, self._band.nodes[name].make(**context), meter))
 
+    def renew(self, band: BandShard, context: Callable[[str], dict[str, Any]]) -> None:
+        """Make the stages anew, with no memory but their totals."""
+        kept = [(name, meter, stage.operations, stage.counters) for name, stage, meter in self._steps]
+        self._band, self._steps = band, []
+        for name, meter, operations, counters in kept:
+            self.add(name, meter, **context(name))
+            self.stages[name].operations += operations
+            self.stages[name].counters.update(counters)
+
     @property
     def stages(self) -> dict[str, Stage]:
         return {name: stage for name, stage, _ in self._steps}

@@ -2,21 +2,25 @@
 
 import logging
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from chirpline import dispersion
 from chirpline.core.block import Block
 from chirpline.core.candidate import Candidate, Findings
 from chirpline.core.errors import RunError
+from chirpline.core.stream import Stream
 from chirpline.pipeline.bands import joined
 from chirpline.pipeline.reread import Rereader
+from chirpline.pipeline.scans import Scan, during, scan_at
 from chirpline.runtime.transport.band_inlet import BandInlet
 from chirpline.runtime.transport.inlet import Inlet
 from chirpline.runtime.transport.wire import Envelope, Item
 from chirpline.runtime.workers.worker import Worker
-from chirpline.telemetry.ledger import coverage, flag_spans, gap_between, source_span
+from chirpline.telemetry.ledger import STEERED, coverage, flag_spans, gap_between, source_span
 from chirpline.telemetry.snapshot import CandidateRow
 
 _PATIENCE_SHARE = 0.25  # of runtime.buffer_s: how long a live search waits for a band shard
@@ -24,6 +28,17 @@ log = logging.getLogger("chirpline")
 
 
 class FindingsWorker(Worker):
+    def context(self, stage: str) -> dict[str, Any]:
+        return super().context(stage) | {"stream_at": self._stream_at}
+
+    def _stream_at(self, stream: Stream, time_s: float) -> Stream:
+        scan = scan_at(self.scans, time_s * self.graph.stream.sample_rate_hz)
+        return during(scan, stream) if scan else stream
+
+    def begin_scan(self, scan: Scan) -> None:
+        """The findings of two scans may come mixed, so the stages stay, and use `stream_at`."""
+        self.transport.scan = scan["number"]
+
     def send(self, item: Item | None, turn: Envelope | None = None) -> None:
         if not isinstance(item, Findings):
             raise RunError("it gave a block where findings are due.")
@@ -39,6 +54,21 @@ class SearchWorker(FindingsWorker):
     """Its reports may reach the scheduler after its findings' watermarks do, so each says how far it goes."""
 
     _reported_s = -math.inf
+    _scan_s = -math.inf, math.inf
+
+    def begin_scan(self, scan: Scan) -> None:
+        start_s = scan["first_sample"] / self.graph.stream.sample_rate_hz
+        self._note_unsearched(
+            start_s - self._pulse_s, start_s + self.graph.deployment.search.max_width_s, STEERED
+        )
+        self._scan_s = self._scan_s[0], start_s
+        Worker.begin_scan(self, scan)
+        self._scan_s = start_s, math.inf
+
+    @cached_property
+    def _pulse_s(self) -> float:
+        search = self.graph.deployment.search
+        return dispersion.sweep_s(search.dm_max, self.graph.stream) + search.max_width_s
 
     def make_inlet(self) -> Inlet | BandInlet:
         if (count := len(self.layout.bands)) == 1:
@@ -72,6 +102,13 @@ class SearchWorker(FindingsWorker):
         self.news["left_out"].append(gap_between(start_s, end_s, str(cause), self.graph.stream))
 
     def send_findings(self, findings: Findings, method: str) -> None:
+        """A peak outside the scan would get another scan's position, but the sifter needs it."""
+        start_s, end_s = self._scan_s
+        candidates = tuple(
+            each if start_s <= each.time_s < end_s else replace(each, rejected="straddles a change")
+            for each in findings.candidates
+        )
+        findings = Findings(candidates, min(findings.until_s, end_s - self._pulse_s))
         self._reported_s = max(self._reported_s, findings.until_s)
         super().send_findings(findings, method)
 
@@ -138,7 +175,8 @@ class RefineWorker(DeduplicatingWorker):
     def context(self, stage: str) -> dict[str, Any]:
         if not self.graph.live:
             return {"read_voltages": Rereader(self.graph).read}
-        return {"read_voltages": self.setting.voltage_buffer and self.setting.voltage_buffer.read}
+        buffer = self.setting.voltage_buffer
+        return {"read_voltages": buffer and buffer.read, "stream_at": self._stream_at}
 
     def handle(self, envelope: Envelope, item: Item | None) -> None:
         findings = self.unseen(envelope.method, item)

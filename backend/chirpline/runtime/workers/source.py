@@ -1,5 +1,6 @@
 """The worker that reads the source."""
 
+import math
 import time
 from collections.abc import Iterator
 from contextlib import closing
@@ -8,15 +9,19 @@ from functools import partial
 from chirpline.core.block import Block
 from chirpline.core.source import Source
 from chirpline.pipeline.graph import SOURCE
+from chirpline.pipeline.scans import scan_at
 from chirpline.runtime.transport.channel import Note
 from chirpline.runtime.workers.worker import Worker
 from chirpline.telemetry.ledger import NO_DATA, SET_ASIDE
+
+_NOTICE_S = 0.25  # of a new scan, so that the source need not stop while the scheduler decides
 
 
 class SourceWorker(Worker):
     _source: Source | None = None
     _position = 0
     _gives_part = False
+    _question, _promised = 0, math.inf
 
     def work(self) -> str:
         self._position = self.job["first_sample"]
@@ -48,6 +53,17 @@ class SourceWorker(Worker):
             self.note_gap("", min(self._position, source.reached_sample), source.reached_sample, NO_DATA)
         return "end"
 
+    def take_order(self, order: Note) -> None:
+        """Asked where a scan could begin, it names a sample, and takes no block from there until told."""
+        super().take_order(order)
+        if not order["question"]:
+            self._promised = math.inf
+        elif order["question"] != self._question:
+            step, notice = self.graph.block_samples, _NOTICE_S * self.graph.stream.sample_rate_hz
+            self._question = order["question"]
+            self._promised = math.ceil((max(self._position, self.job["first_sample"]) + notice) / step) * step
+            self._channel.send({"event": "promise", "promise": [self._question, self._promised]})
+
     def stage_reports(self) -> dict[str, Note]:
         reports = super().stage_reports()
         reports[SOURCE]["counters"] = dict(self._source.counters) if self._source else {}
@@ -78,6 +94,9 @@ class SourceWorker(Worker):
             del block
 
     def _take(self, block: Block) -> None:
+        while block.first_sample >= self._promised:
+            self.wait("blocked_s")
+        scan = scan_at(self.scans, block.first_sample)
         meter, self.born_s = self.meters[SOURCE], time.time()
         self.news["read"] = [self.news.get("read", [block.first_sample])[0], block.end_sample]
         if block.first_sample > self._position and meter.totals["blocks"]:
@@ -85,6 +104,8 @@ class SourceWorker(Worker):
         elif not meter.totals["blocks"]:
             self.report()
         self._position = block.end_sample
+        if scan and scan["number"] > self.transport.scan:
+            self.begin_scan(scan)
         meter.took(block, self.graph.stream.sample_rate_hz, self.born_s)
         meter.gave(block)
         block = block if self._gives_part else self.band.cut(SOURCE, block)

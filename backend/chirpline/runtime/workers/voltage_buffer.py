@@ -1,4 +1,4 @@
-"""The latest voltages of a live source, in memory that the source's process and the refiner's share."""
+"""The latest voltages of a live source, in memory that its process shares with those that read them."""
 
 import math
 import mmap
@@ -16,7 +16,7 @@ def _shared(shape: tuple[int, ...], dtype: type) -> np.ndarray:
 
 
 class VoltageBuffer:
-    """Made before both are forked. The writer never waits: a reader checks that it was not overtaken."""
+    """Made before they are forked. The writer never waits: a reader checks that it was not overtaken."""
 
     def __init__(self, stream: VoltageStream, block_samples: int, blocks: int, shards: int = 1) -> None:
         self._stream, self._block_samples = stream, block_samples
@@ -25,6 +25,17 @@ class VoltageBuffer:
         self._valid = _shared((blocks, shards, stream.array.antennas, block_samples, 1, 1, 1), bool)
         self._numbers = _shared((blocks, shards), np.int64)
         self._numbers[:] = _EMPTY
+        self.samples = (blocks - 1) * block_samples
+        """How many it holds, beside the block that is being written."""
+
+    def held(self) -> range:
+        """The samples up to the newest block of the last band shard to deliver, unless that is silent."""
+        numbers = self._numbers.copy()
+        if not (recent := numbers > max(numbers.max() - len(numbers), _EMPTY)).any():
+            return range(0)
+        shards = recent.sum(axis=1)
+        newest = int(numbers[shards == shards.max()].max())
+        return range(int(numbers[recent].min()) * self._block_samples, (newest + 1) * self._block_samples)
 
     def write(self, block: Block, shard: int = 0) -> None:
         number = block.first_sample // self._block_samples

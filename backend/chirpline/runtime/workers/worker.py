@@ -11,6 +11,8 @@ import numpy as np
 
 from chirpline.core.block import Block
 from chirpline.core.errors import RunError
+from chirpline.pipeline.bands import BandShard
+from chirpline.pipeline.scans import Scan
 from chirpline.runtime.layout import Layout, Unit
 from chirpline.runtime.transport.band_inlet import BandInlet
 from chirpline.runtime.transport.channel import Channel, Note, wait_for
@@ -63,6 +65,7 @@ class Worker:
         self.position = unit.position(job["index"])
         self.band = layout.bands[self.position.band]
         self.is_draining = self.is_done = False
+        self.scans: list[Scan] = []
         self.born_s = time.time()
         self.news: defaultdict[str, Any] = defaultdict(list)
         """What the next report brings besides totals."""
@@ -114,6 +117,7 @@ class Worker:
         while not self.inlet.ending:
             if message := self.inlet.take():
                 envelope = message[0]
+                self._follow_scan(envelope.scan)
                 self.born_s = envelope.born_s
                 self.handle(*message)
                 del message  # so that its slot is freed with this acknowledgement
@@ -122,6 +126,20 @@ class Worker:
             else:
                 self.wait("waiting_s")
         return self.inlet.ending
+
+    def _follow_scan(self, number: int) -> None:
+        """A scan's data may come before the scheduler's word of it."""
+        if number > self.transport.scan:
+            while not (known := [scan for scan in self.scans if scan["number"] >= number]):
+                self.wait("waiting_s")
+            self.begin_scan(known[0])
+
+    def begin_scan(self, scan: Scan) -> None:
+        """End the stages as at the end of a stream, so that none mixes the data of two scans."""
+        self.send_all(self.chain.flush(self.born_s))
+        self.band = BandShard(self.graph.for_scan(scan), self.band.index, self.band.count)
+        self.chain.renew(self.band, self.context)
+        self.transport.scan = scan["number"]
 
     def handle(self, envelope: Envelope, item: Item | None) -> None:
         outputs = self.chain.process(item, self.born_s) if item else ()
@@ -227,10 +245,13 @@ class Worker:
             reports[self.unit.stages[-1]]["totals"]["cpu_s"] = time.process_time() - others_s
         return reports
 
+    def take_order(self, order: Note) -> None:
+        self.transport.meet(order["peers"])
+        self.is_draining, self.scans = order["draining"], order["scans"]
+
     def _obey(self) -> None:
         for order in self._channel.receive():
-            self.transport.meet(order["peers"])
-            self.is_draining = order["draining"]
+            self.take_order(order)
         if self._channel.is_closed:
             raise SystemExit
         for link in self._links():
