@@ -101,3 +101,10 @@ def test_a_fault_costs_only_the_samples_concerned(monkeypatch, fault, share):
     for method in methods:
         (found,), (undisturbed,) = faulty.found[method], clean.found[method]
         assert found.snr == pytest.approx(share * undisturbed.snr, rel=0.12), method
+
+
+@pytest.mark.slow
+def test_a_narrow_part_of_a_narrow_band_gives_no_candidate_on_noise():
+    """Its power is that of about 20 samples, which is far from Gaussian."""
+    source = {"pulses": [], "duration_s": 8.0, "bandwidth_mhz": 0.25}
+    assert Search(["fourier-tree"], source=source).found["fourier-tree"] == []

@@ -141,7 +141,13 @@ class TrackFit:
             self.track, self.band, spectrum = other, band, there
 
     def _least_snr(self) -> float:
-        return (self._search.threshold_snr**2 + self._is_part_of_band * BAND_TRIALS_SNR2) ** 0.5
+        """A part of the band pays for its trials, and for the long tail of the power of few samples."""
+        if not self._is_part_of_band:
+            return self._search.threshold_snr
+        sigmas = (self._search.threshold_snr**2 + BAND_TRIALS_SNR2) ** 0.5
+        band_hz = (self.band.stop - self.band.start) * self._stream.band.channel_width_hz
+        root = (band_hz * self.track.width / self._stream.sample_rate_hz) ** 0.5  # of the number of samples
+        return root * ((1 + sigmas / (3 * root)) ** 3 - 1)  # Wilson and Hilferty (1931)
 
     def _is_hopeless(self) -> bool:
         """Whether it is too faint, with or without its flagged cells, to be worth imaging the field for.
