@@ -31,7 +31,7 @@ class Member:
     report: Note = field(default_factory=dict)
     seen: Note = field(default_factory=dict)
     fault: Note = field(default_factory=dict)
-    promise: tuple[int, int] = (0, 0)
+    answer: tuple[int, int] = (0, 0)
     """A source's latest answer to steering: the question's number, and a sample that it has not passed."""
 
     @property

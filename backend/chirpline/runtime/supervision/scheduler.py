@@ -167,8 +167,8 @@ class Scheduler:
                 member.endpoints = note["endpoints"]
             case "seen":
                 member.seen = note
-            case "promise":
-                member.promise = note["promise"]
+            case "answer":
+                member.answer = note["answer"]
             case "fault":
                 member.fault = note
             case "lost":

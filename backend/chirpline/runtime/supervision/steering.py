@@ -1,6 +1,6 @@
 """Carries out a live run's commands, one at a time.
 
-A change begins a new scan. Each source is first asked for a sample that it promises not to pass, and the scan
+A change begins a new scan. Each source is first asked for a sample at which it will wait, and the scan
 starts at the latest of those, so that all band shards change together.
 """
 
@@ -134,9 +134,9 @@ class Steering:
         self.question = self._questions = self._questions + 1
         deadline_s = time.monotonic() + _PATIENCE_S
         while not self._is_ending:
-            promises = [member.promise for member in self._members if member.unit.name == SOURCE]
-            if all(question == self.question for question, _ in promises):
-                return max(*(sample for _, sample in promises), *(s["first_sample"] for s in self.scans), 0)
+            answers = [member.answer for member in self._members if member.unit.name == SOURCE]
+            if all(question == self.question for question, _ in answers):
+                return max(*(sample for _, sample in answers), *(s["first_sample"] for s in self.scans), 0)
             if time.monotonic() > deadline_s:
                 raise RunError(f"The source gave no answer in {_PATIENCE_S:g} s, so nothing was changed.")
             yield

@@ -21,7 +21,7 @@ class SourceWorker(Worker):
     _source: Source | None = None
     _position = 0
     _gives_part = False
-    _question, _promised = 0, math.inf
+    _question, _waits_at = 0, math.inf
 
     def work(self) -> str:
         self._position = self.job["first_sample"]
@@ -57,12 +57,12 @@ class SourceWorker(Worker):
         """Asked where a scan could begin, it names a sample, and takes no block from there until told."""
         super().take_order(order)
         if not order["question"]:
-            self._promised = math.inf
+            self._waits_at = math.inf
         elif order["question"] != self._question:
             step, notice = self.graph.block_samples, _NOTICE_S * self.graph.stream.sample_rate_hz
             self._question = order["question"]
-            self._promised = math.ceil((max(self._position, self.job["first_sample"]) + notice) / step) * step
-            self._channel.send({"event": "promise", "promise": [self._question, self._promised]})
+            self._waits_at = math.ceil((max(self._position, self.job["first_sample"]) + notice) / step) * step
+            self._channel.send({"event": "answer", "answer": [self._question, self._waits_at]})
 
     def stage_reports(self) -> dict[str, Note]:
         reports = super().stage_reports()
@@ -94,7 +94,7 @@ class SourceWorker(Worker):
             del block
 
     def _take(self, block: Block) -> None:
-        while block.first_sample >= self._promised:
+        while block.first_sample >= self._waits_at:
             self.wait("blocked_s")
         scan = scan_at(self.scans, block.first_sample)
         meter, self.born_s = self.meters[SOURCE], time.time()

@@ -31,11 +31,11 @@ class VoltageBuffer:
     def held(self) -> range:
         """The samples up to the newest block of the last band shard to deliver, unless that is silent."""
         numbers = self._numbers.copy()
-        if not (recent := numbers > max(numbers.max() - len(numbers), _EMPTY)).any():
+        if not (is_held := numbers > max(numbers.max() - len(numbers), _EMPTY)).any():
             return range(0)
-        shards = recent.sum(axis=1)
+        shards = is_held.sum(axis=1)
         newest = int(numbers[shards == shards.max()].max())
-        return range(int(numbers[recent].min()) * self._block_samples, (newest + 1) * self._block_samples)
+        return range(int(numbers[is_held].min()) * self._block_samples, (newest + 1) * self._block_samples)
 
     def write(self, block: Block, shard: int = 0) -> None:
         number = block.first_sample // self._block_samples
