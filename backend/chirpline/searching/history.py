@@ -46,9 +46,14 @@ class Window:
         return self.antenna_used[max(int(start), 0) : max(int(end) + 1, 1)].sum(axis=0)
 
     @property
+    def mask_varies(self) -> bool:
+        """Whether `valid` is held for each time."""
+        return bool(self.valid.strides[1])
+
+    @property
     def brief_valid(self) -> np.ndarray:
         """`valid`, with a single time if all are the same."""
-        return self.valid if self.valid.strides[1] else self.valid[:, :1]
+        return self.valid if self.mask_varies else self.valid[:, :1]
 
     def variances(self) -> np.ndarray:
         """Of the sum over channels, at each time."""
@@ -68,7 +73,7 @@ class Window:
         data = _sums(self.data.reshape(-1, self.samples), factor, factor**-0.5)
         window = replace(self, data=data.reshape(*self.data.shape[:3], -1), first=self.first // factor)
         return window.with_valid(
-            _sums(self.valid, factor, 1 / factor) if self.valid.strides[1] else self.brief_valid
+            _sums(self.valid, factor, 1 / factor) if self.mask_varies else self.brief_valid
         )
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from chirpline import Candidate, Stream, dispersion
+from chirpline import Candidate, Stream, dispersion, sky
 from chirpline.catalogue import read_known_sources
 from chirpline_plugins.sinks.other_tools import search_error_deg
 
@@ -15,13 +15,14 @@ _CATALOGUE_DM_SHARE = 0.01
 class KnownSources:
     def __init__(self, path: Path, stream: Stream) -> None:
         self._names, rows = read_known_sources(path)
-        self._vectors, self._dms, self._stream = _vectors(rows[:, 0], rows[:, 1]), rows[:, 2], stream
+        self._vectors = np.array([sky.unit_vector(ra_deg, dec_deg) for ra_deg, dec_deg, _ in rows])
+        self._dms, self._stream = rows[:, 2], stream
 
     def match(self, candidate: Candidate) -> str | None:
         """The source that fits best, of those within the search's errors in both position and DM."""
         if candidate.ra_deg is None or candidate.dec_deg is None:
             return None
-        chords = np.linalg.norm(self._vectors - _vectors(candidate.ra_deg, candidate.dec_deg), axis=1)
+        chords = np.linalg.norm(self._vectors - sky.unit_vector(candidate.ra_deg, candidate.dec_deg), axis=1)
         apart = chords / np.radians(search_error_deg(candidate, self._stream) or _SINGLE_BEAM_DEG)
         errors = np.maximum(apart, abs(self._dms - candidate.dm) / self._dm_error(candidate))
         return self._names[errors.argmin()] if errors.min() <= 1 else None
@@ -34,8 +35,3 @@ class KnownSources:
         else:
             error = 1.5 * candidate.width_s / sweep_s_per_dm
         return float(error + _CATALOGUE_DM_SHARE * candidate.dm + 1e-9)
-
-
-def _vectors(ra_deg: np.ndarray | float, dec_deg: np.ndarray | float) -> np.ndarray:
-    ra, dec = np.radians(ra_deg), np.radians(dec_deg)
-    return np.stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)], axis=-1)

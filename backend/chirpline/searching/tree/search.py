@@ -170,7 +170,7 @@ class TreeSearch(ChunkedSearch):
                 ):
                     triggers += self._triggers(tier, coarse, self.chunking.before // factor + first, samples)
         own = np.s_[:, self.chunking.before : self.chunking.before + length]
-        came_valid = window.valid[own].copy() if window.valid.strides[1] else window.brief_valid
+        came_valid = window.valid[own].copy() if window.mask_varies else window.brief_valid
         queue = TriggerQueue(cleaning, search, self._fractions, self._sharpened(cleaning, triggers, length))
         yield from queue.candidates(self.most_fits(length))
         self.leave_out(window, *queue.left_out()[:, ::2].T)

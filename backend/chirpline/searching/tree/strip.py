@@ -22,7 +22,7 @@ class Strip:
         self.length = int(2 * reach) + 2
         window, times, origins = cleaning.window, np.arange(self.length), self.origins[:, None]
         is_inside = (times >= -origins) & (times < window.samples - origins)
-        self.valid = self.cut(window.valid) if window.valid.strides[1] else window.brief_valid * is_inside
+        self.valid = self.cut(window.valid) if window.mask_varies else window.brief_valid * is_inside
 
     def traces(self) -> np.ndarray:
         """The factor that leaves a faint copy of each flagged cell, and 1 elsewhere."""
