@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile
 
-.PHONY: demo test test-slow lint docs
+.PHONY: demo test test-slow test-uvdata lint docs
 
 demo: .venv/.installed
 	$(BIN)/chirpline demo
@@ -14,6 +14,11 @@ test: .venv/.dev-installed
 
 test-slow: .venv/.dev-installed
 	$(PYTEST) -m slow
+
+# pyuvdata holds numba back, so it has an environment of its own, in which the kernels are tested again.
+test-uvdata: .venv-uvdata/.installed
+	NUMBA_CACHE_DIR=$(CURDIR)/.venv-uvdata/numba \
+		.venv-uvdata/bin/pytest --numprocesses 2 --dist loadfile -m 'not slow' tests/kernels tests/uvdata
 
 lint: .venv/.dev-installed
 	$(BIN)/ruff check .
@@ -33,3 +38,9 @@ docs: .venv/.dev-installed
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	touch $@ .venv/.installed
+
+.venv-uvdata/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv-uvdata
+	.venv-uvdata/bin/pip install --quiet --editable '.[uvdata]' python-casacore hypothesis pytest-timeout pytest-xdist
+	.venv-uvdata/bin/python -c 'import casacore.tables, pyuvdata'  # or else their tests would only skip
+	touch $@
