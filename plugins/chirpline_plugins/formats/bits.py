@@ -1,7 +1,9 @@
-"""Samples narrower than a byte."""
+"""How samples are stored, and the unpacking of those that are narrower than a byte."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cache
+from typing import Literal
 
 import numpy as np
 
@@ -10,6 +12,20 @@ TWO_BIT_LEVELS = (-33, -10, 10, 33)
 FOUR_BIT_STEP = 8
 """Recorders keep 4-bit samples at an rms of 2 to 3, which this brings to about 20."""
 SIGNED_FOUR_BIT_LEVELS = tuple(FOUR_BIT_STEP * value for value in (*range(8), *range(-8, 0)))
+
+
+@dataclass(frozen=True)
+class Coding:
+    """How a reader takes each real number to be stored."""
+
+    bits: int
+    kind: Literal["signed", "unsigned", "float"]
+    """Signed is two's complement. Unsigned voltages are offset binary."""
+    big_endian: bool = False
+    """The high byte comes first or, below 8 bits, a byte's first sample is in its high bits."""
+    kind_key: str = ""
+    order_key: str = ""
+    """The header's or the source's keys that set `kind` and `big_endian`. Empty if the format fixes it."""
 
 
 def unpack(packed: np.ndarray, levels: Sequence[int], high_first: bool) -> np.ndarray:

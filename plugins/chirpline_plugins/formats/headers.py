@@ -1,5 +1,6 @@
 """Checked values from the headers of recordings, and their times, kept as exact fractions."""
 
+import logging
 import math
 import re
 from collections.abc import Mapping
@@ -16,6 +17,11 @@ MAX_MJD = 120_000
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _UTC = re.compile(r"(\d{4})-(\d\d)-(\d\d)[-T ](\d\d):(\d\d):(\d\d)(\.\d{1,30})?(?:Z|\+00:00)?", re.ASCII)
 _UNSET = ("", "unset", "none", "unknown", "*")
+
+
+def assume(text: str) -> None:
+    """Note a guess that is right for most files. `chirpline inspect` lists these, and a run does not."""
+    logging.getLogger("chirpline").info(text)
 
 
 class Header:
@@ -60,6 +66,11 @@ class Header:
         if value not in allowed:
             raise self.fault(key, f"Chirpline reads only {', '.join(map(str, allowed))}")
         return value
+
+    def assume(self, key: str, meaning: str) -> None:
+        """Note what is taken to hold if the header lacks a key."""
+        if key not in self:
+            assume(f"The header has no {key}, so {meaning}.")
 
     def changed(self, **values: Any) -> "Header":
         return Header(self.path, self._texts | values)

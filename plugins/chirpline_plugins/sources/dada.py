@@ -10,6 +10,7 @@ from pydantic import Field
 import chirpline
 from chirpline import InputError, VoltageStream
 from chirpline_plugins.formats import headers
+from chirpline_plugins.formats.bits import Coding
 from chirpline_plugins.formats.dada import read_header
 from chirpline_plugins.formats.headers import Header
 from chirpline_plugins.sources.recording import files
@@ -42,6 +43,13 @@ class DadaFile(Part):
             raise header.fault("STATE", "only voltages (Analytic or Nyquist) can be read")
         self.signal = _signal(header, options)
         self._dtype = _dtype(header)
+        self.coding = Coding(
+            8 * self._dtype.itemsize,
+            "float" if self._dtype.kind == "f" else "signed" if self._dtype.kind == "i" else "unsigned",
+            self._dtype.byteorder == ">",
+            "ENCODING",
+            "ENDIAN",
+        )
         self.scale = 1.0
         self._sizes = {
             "A": self.signal.antennas,
@@ -114,6 +122,9 @@ class DadaFile(Part):
         limit = np.float32(127 / self.scale)
         out[...] = np.rint(np.clip(np.where(finite, stored, 0), -limit, limit) * np.float32(self.scale))
         return finite
+
+    def first_bytes(self, limit: int) -> np.ndarray:
+        return files.read_bytes(self.path, self._header_bytes, min(limit, self.samples * self._sample_bytes))
 
     def _stored(self, first: int, samples: int) -> np.ndarray:
         """Signed samples of the file's own width, with our axes."""

@@ -6,7 +6,7 @@ import numpy as np
 
 import chirpline
 from chirpline_plugins.formats import headers, sigproc
-from chirpline_plugins.formats.bits import numbers
+from chirpline_plugins.formats.bits import Coding, numbers
 from chirpline_plugins.formats.headers import Header
 from chirpline_plugins.sources.recording import files, spectra
 from chirpline_plugins.sources.recording.options import MAX_MHZ, SpectrumOptions
@@ -26,6 +26,12 @@ class FilterbankFile(Part):
         self.signal = _signal(header)
         self._bits = header.choice("nbits", (1, 2, 4, 8, 16, 32))
         self._signed = header.text("signed", "0") != "0"
+        self.coding = Coding(
+            self._bits,
+            "float" if self._bits == 32 else "signed" if self._signed else "unsigned",
+            False,
+            "the header's key `signed`",
+        )
         self._ifs = header.integer("nifs", 1, spectra.MAX_IFS, 1)
         self._chosen = spectra.chosen_ifs(path, self._ifs, options.ifs)
         self._spectrum_bytes, rest = divmod(self._ifs * self.signal.band.channels * self._bits, 8)
@@ -44,6 +50,10 @@ class FilterbankFile(Part):
             files.warn_truncated(path, "it ends within a spectrum")
         ra, dec = (float(header.text(key, "nan")) for key in ("src_raj", "src_dej"))
         self.pointing = tracked(15 * sigproc.unpack_angle(ra), sigproc.unpack_angle(dec))
+
+    def first_bytes(self, limit: int) -> np.ndarray:
+        spectra_read = min(self.samples, 2 + limit // self._spectrum_bytes)
+        return files.read_bytes(self.path, self._header_bytes, spectra_read, self._spectrum_bytes)
 
     def read_into(self, out: np.ndarray, first: int) -> np.ndarray:
         offset = self._header_bytes + first * self._spectrum_bytes

@@ -37,6 +37,7 @@ class GuppiFile(Part):
         header, offset = next(blocks)
         self.signal = signal = _signal(header, options)
         self._bits = header.choice("NBITS", (2, 4, 8), 8)
+        self.coding = bits.Coding(self._bits, "unsigned" if self._bits == 2 else "signed", big_endian=True)
         self._time_first = header.text("PKTFMT", "") == "SIMPLE"
         self._rows = signal.antennas * signal.band.channels
         self._cell_bits = signal.polarisations * (1 if signal.real else 2) * self._bits
@@ -103,6 +104,10 @@ class GuppiFile(Part):
             words[:, start:end] = self._read_block(self._offsets[block], own_first, end - start, words.dtype)
             valid[:, start:end] = True
         return valid
+
+    def first_bytes(self, limit: int) -> np.ndarray:
+        block_bytes = self._block_samples * self._rows * self._cell_bits // 8
+        return files.read_bytes(self.path, self._offsets[0], min(limit, block_bytes))
 
     def _read_block(self, offset: int, first: int, samples: int, word: np.dtype) -> np.ndarray:
         """Words of (antenna, time, channel)."""

@@ -31,6 +31,8 @@ KINDS = {0x01: (_TBF, 7840), 0x05: (_TBF, 8192), 0x08: (_TBX, 8192)}
 class LwaFile(Part):
     """A frame holds one time of a few channels: (channel, stand, polarisation), the real part on top."""
 
+    coding = bits.Coding(4, "signed", big_endian=True)
+
     def __init__(self, path: Path, counters: Counter[str]) -> None:
         self.path = path
         with path.open("rb") as file:
@@ -72,6 +74,9 @@ class LwaFile(Part):
         for name in {"sync", "kind", "stands", "channels"} & set(self._layout.names or ()):
             sound &= headers[name] == self._first[name]
         return Labels(sound, ticks - first_tick, lanes, np.zeros(len(frames), bool))
+
+    def first_bytes(self, limit: int) -> np.ndarray:
+        return self._frames.first_payloads(self._layout.itemsize, limit)
 
     def read_into(self, out: np.ndarray, first: int) -> np.ndarray:
         stands, samples, channels = out.shape[:3]

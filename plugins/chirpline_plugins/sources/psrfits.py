@@ -7,7 +7,7 @@ import numpy as np
 import chirpline
 from chirpline import Band, InputError
 from chirpline_plugins.formats import fits, headers
-from chirpline_plugins.formats.bits import numbers
+from chirpline_plugins.formats.bits import Coding, numbers
 from chirpline_plugins.sources.recording import files, spectra
 from chirpline_plugins.sources.recording.options import MAX_MHZ, SpectrumOptions
 from chirpline_plugins.sources.recording.timeline import Part, Signal, check_gaps, spans, tracked
@@ -33,6 +33,12 @@ class PsrfitsFile(Part):
         self._row_samples = header.integer("NSBLK", 1, 1 << 31)
         self._spectrum_bytes = self._check_columns()
         self._signed = header.choice("SIGNINT", (0, 1), int(table.columns["DATA"].dtype.kind == "i")) == 1
+        self.coding = Coding(
+            self._bits,
+            "float" if self._bits == 32 else "signed" if self._signed else "unsigned",
+            True,
+            "SIGNINT",
+        )
 
         rows = min(table.rows, max(0, path.stat().st_size - table.offset) // table.row_bytes)
         if not rows:
@@ -119,6 +125,10 @@ class PsrfitsFile(Part):
                 if places[0] > 0.5 and abs(places[0] - round(places[0])) < 0.01:
                     first = round(places[0])
         return (first + steps).tolist()
+
+    def first_bytes(self, limit: int) -> np.ndarray:
+        spectra_read = min(self._row_samples, 2 + limit // self._spectrum_bytes)
+        return files.read_bytes(self.path, self._offset("DATA", 0), spectra_read, self._spectrum_bytes)
 
     def read_into(self, out: np.ndarray, first: int) -> np.ndarray:
         valid = np.zeros(out.shape, bool)

@@ -12,6 +12,7 @@ from pydantic import Field
 import chirpline
 from chirpline import InputError
 from chirpline_plugins.formats import vdif
+from chirpline_plugins.formats.bits import Coding
 from chirpline_plugins.sources.recording import files
 from chirpline_plugins.sources.recording.frames import FrameFile, Labels
 from chirpline_plugins.sources.recording.options import BandOptions
@@ -39,6 +40,7 @@ class VdifFile(Part):
             raise InputError(
                 f"{path} is malformed, or not VDIF: {error}. Check the file and source.kind."
             ) from error
+        self.coding = Coding(header.bits, "unsigned")
         self._format = _format_words(np.frombuffer(start, "<u4", 4)[None])
         width_mhz, self._frame_rate = _rates(path, header, options)
         self._frames = FrameFile(path, 0, header.frame_bytes, self._label, counters)
@@ -89,6 +91,9 @@ class VdifFile(Part):
                 "Correct it, or list the threads in source.threads."
             )
         self.signal = replace(self.signal, antennas=len(stations) // 2, polarisations=2)
+
+    def first_bytes(self, limit: int) -> np.ndarray:
+        return self._frames.first_payloads(self._header.header_bytes, limit)
 
     def read_into(self, out: np.ndarray, first: int) -> np.ndarray:
         header, (antennas, samples, channels, polarisations, _) = self._header, out.shape

@@ -147,6 +147,12 @@ class FrameFile:
                 yield labels.ticks[rows] - first, labels.lanes[rows], frames
             page += 1
 
+    def first_payloads(self, header_bytes: int, limit: int) -> np.ndarray:
+        """(frame, byte): the samples of the valid frames in about the first `limit` bytes."""
+        frames = self._read(0, 1 + limit // self._frame_bytes)
+        labels = self._page(0)
+        return frames[np.flatnonzero((labels.sound & ~labels.flagged)[: len(frames)]), header_bytes:]
+
     def _report(self, page: int, unusable: int, flagged: int) -> None:
         if page <= self._reported_page:
             return

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from chirpline import Band, InputError, Pointing
+from chirpline_plugins.formats.bits import Coding
 from chirpline_plugins.formats.headers import mjd_to_posix_s, posix_s_to_utc
 from chirpline_plugins.sources.recording.files import warn
 
@@ -52,6 +53,7 @@ class Part:
 
     path: Path
     signal: Signal
+    coding: Coding
     start_s: Fraction
     """POSIX time of the first sample."""
     samples: int
@@ -74,6 +76,10 @@ class Part:
 
         Returns a mask with the axes of `out`, or None if all is valid. Masked samples may hold anything.
         """
+        raise NotImplementedError
+
+    def first_bytes(self, limit: int) -> np.ndarray:
+        """About `limit` bytes of the first samples as stored, without headers. Spectra are (time, byte)."""
         raise NotImplementedError
 
 
