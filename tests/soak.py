@@ -1,11 +1,14 @@
-"""A long live run over loopback, with workers killed at random: `python tests/soak.py [--minutes 20]`.
+"""A long live run over loopback: `python tests/soak.py [--minutes 20]`.
 
-It prints what it found, and exits with 1 unless memory stayed flat, every sample is accounted for, and each
-method reported every pulse outside its recorded gaps once.
+Two band shards receive F-engine heaps of a sky with transmitters. Workers are killed at random, and the run
+is steered 20 times, or every minute if that is more often. The script prints what it found, and exits with 1
+unless memory stayed flat, every sample is accounted for, and each method reported every pulse outside its
+recorded gaps once.
 """
 
 import argparse
 import csv
+import itertools
 import json
 import random
 import signal
@@ -20,19 +23,32 @@ from pathlib import Path
 
 import psutil
 
+import chirpline
+from chirpline.arrays import write_calibration
 from listening import free_port, wait_until_bound
 from scenes import scene, write_scene
 
 CHIRPLINE = Path(sys.executable).with_name("chirpline")
 METHODS = ["fourier-tree", "chirpolator"]
 CENTRE_MHZ, BANDWIDTH_MHZ = 125.0, 0.125
+TRANSMITTERS = [
+    {"azimuth_deg": 75, "centre_mhz": 124.97, "bandwidth_mhz": 0.004, "power": 30, "on_s": 2, "off_s": 5},
+    {
+        "azimuth_deg": 200,
+        "centre_mhz": 125.03,
+        "bandwidth_mhz": 0.01,
+        "power": 10,
+        "on_s": 0.005,
+        "off_s": 0.5,
+    },
+]
 PULSE_EVERY_S, KILL_EVERY_S = 3.0, 8.0
 MATCH_S = 0.02
 KILLING = (0.25, 0.6)
 """The part of the run in which workers are killed."""
 BEFORE, AFTER, END = (0.19, 0.25), (0.7, 0.76), (0.94, 1.0)
 """Where memory is read. A leak by restarts shows from BEFORE to END, a worker's from AFTER to END."""
-SETTINGS = ["runtime.workers=1", "runtime.block_samples=32768", "sinks.plots.max_per_s=0.05"]
+SETTINGS = ["runtime.workers=1", "runtime.block_samples=8192", "sinks.plots.max_per_s=0.05"]
 """They keep the run light: most of its cost is for each block and each plot."""
 MOST_GROWTH = 0.05
 TOTAL = "all processes"
@@ -50,8 +66,32 @@ def simulated_scene(duration_s, draw):
         }
         for number in range(1, int(duration_s / PULSE_EVERY_S) - 1)
     ]
-    band = {"centre_mhz": CENTRE_MHZ, "bandwidth_mhz": BANDWIDTH_MHZ}
-    return scene(source={"duration_s": duration_s, "pulses": pulses, **band}, search={"methods": METHODS})
+    source = {
+        "centre_mhz": CENTRE_MHZ,
+        "bandwidth_mhz": BANDWIDTH_MHZ,
+        "channels": 4,
+        "duration_s": duration_s,
+    }
+    source |= {"pulses": pulses, "transmitters": [{"elevation_deg": 0, **each} for each in TRANSMITTERS]}
+    return scene(source=source, search={"methods": METHODS}, runtime={"band_shards": 2})
+
+
+def commands(folder, tables):
+    """Each kind of change, and then its undoing, over and over. None takes a pulse out of the field."""
+    array = chirpline.load_deployment(tables).open_source().describe().array
+    write_calibration(folder / "gains.npz", array)
+    antenna, band = {"antennas": [array.names[2]]}, {"mhz": [(125.05, 125.06)]}
+    return itertools.cycle(
+        [
+            ("flag", antenna),
+            ("point", tables["pointing"] | {"elevation_deg": tables["pointing"]["elevation_deg"] + 0.1}),
+            ("flag", band),
+            ("unflag", antenna | band),
+            ("dump", {"duration_s": 1}),
+            ("calibration", {"file": folder / "gains.npz"}),
+            ("point", tables["pointing"]),
+        ]
+    )
 
 
 def sweep_s(dm):
@@ -60,9 +100,16 @@ def sweep_s(dm):
 
 
 def observe(folder, tables, draw):
-    """Run the pipeline against a sender. Return their exit statuses, the kills, and the memory's course."""
-    address, duration_s = f"127.0.0.1:{free_port()}", tables["source"]["duration_s"]
-    send = [CHIRPLINE, "simulate", write_scene(folder, tables), "--send", "vdif-udp", "--to", address]
+    """Run the pipeline against a sender. Return their exit statuses, what was done, and the memory."""
+    addresses, duration_s = [f"127.0.0.1:{free_port()}" for _ in range(2)], tables["source"]["duration_s"]
+    send = [
+        CHIRPLINE,
+        "simulate",
+        write_scene(folder, tables),
+        "--send=f-engine",
+        "--to",
+        ",".join(addresses),
+    ]
     subprocess.run([*send, "--prepare", "--out", folder / "live"], check=True, stdout=subprocess.DEVNULL)
     with ExitStack() as stack:
 
@@ -76,16 +123,18 @@ def observe(folder, tables, draw):
         deployment = folder / "live" / "deployment.toml"
         settings = (f"--set={setting}" for setting in (*SETTINGS, f"source.duration_s={10 * duration_s}"))
         run = start("run", CHIRPLINE, "run", deployment, "--out", folder / "run", "--monitor", "0", *settings)
-        wait_until_bound(address, run)
+        for address in addresses:
+            wait_until_bound(address, run)
         sender = start("sender", *send, "--loss", "0.001", "--reorder", "0.001", "--duplicates", "0.001")
-        kills, memory = torment(run, sender, folder / "run", duration_s, draw)
+        kills, sent, memory = torment(run, sender, folder / "run", duration_s, draw, commands(folder, tables))
         run.terminate()
         with suppress(subprocess.TimeoutExpired):
             run.wait(120)
-        return (run.poll(), sender.poll()), kills, memory
+        return (run.poll(), sender.poll()), kills, sent, memory
 
 
-def torment(run, sender, out, duration_s, draw):
+def torment(run, sender, out, duration_s, draw, waiting):
+    sent, command_every_s = [], min(60, duration_s / 20)
     kills, memory, next_kill_s = Counter(), [], KILLING[0] * duration_s
     victims, heard = [], (-1.0, time.monotonic())
     while sender.poll() is None and run.poll() is None and time.monotonic() < heard[1] + 120:
@@ -93,6 +142,13 @@ def torment(run, sender, out, duration_s, draw):
         status = json.loads((out / "status.json").read_text())
         sky_s, part = status["sky_s"], status["sky_s"] / duration_s
         heard = heard if sky_s == heard[0] else (sky_s, time.monotonic())
+        if sky_s >= (len(sent) + 0.5) * command_every_s:
+            name, arguments = next(waiting)
+            sent.append(name)
+            try:
+                print(f"{chirpline.control(out, name, **arguments)['time_s']:7.1f} s: {name}", flush=True)
+            except (chirpline.InputError, chirpline.RunError) as error:
+                print(f"{sky_s:7.1f} s: {name} failed: {error}", flush=True)
         # Reversed, so that a process goes by the name of its first stage.
         names = {
             w["pid"]: name for name, stage in reversed(status["stages"].items()) for w in stage["workers"]
@@ -111,7 +167,7 @@ def torment(run, sender, out, duration_s, draw):
                     kills[name] += 1
                     print(f"{sky_s:7.1f} s: killed {name}", flush=True)
                 next_kill_s = sky_s + draw.expovariate(1 / KILL_EVERY_S)
-    return kills, memory
+    return kills, sent, memory
 
 
 def measure(scheduler, family, workers):
@@ -182,7 +238,9 @@ def check_pulses(method, pulses, rows, gaps):
     yield not missed and not doubled, f"{method}: {text}; {others} other candidates"
 
 
-def check_run(out, pulses, kills):
+def check_run(out, pulses, kills, sent):
+    done = [json.loads(line)["command"] for line in (out / "commands.jsonl").read_text().splitlines()]
+    yield done == sent, f"{len(sent)} commands sent {dict(Counter(sent))}, {len(done)} carried out"
     telemetry = json.loads((out / "telemetry.json").read_text())
     text = f"{kills.total()} workers killed {dict(kills)}, {telemetry['restarts']} restarts"
     yield 0 < kills.total() <= telemetry["restarts"], text
@@ -210,10 +268,10 @@ def main():
     folder, draw = Path(tempfile.mkdtemp(prefix="chirpline-soak-")), random.Random(options.seed)
     print(f"Results and logs are in {folder}", flush=True)
     tables = simulated_scene(60 * options.minutes, draw)
-    statuses, kills, memory = observe(folder, tables, draw)
+    statuses, kills, sent, memory = observe(folder, tables, draw)
     checks = [(statuses == (0, 0), f"the run and the sender ended with {statuses}"), *check_memory(memory)]
     if (folder / "run" / "telemetry.json").exists():
-        checks += check_run(folder / "run", tables["source"]["pulses"], kills)
+        checks += check_run(folder / "run", tables["source"]["pulses"], kills, sent)
     else:
         checks.append((False, "the run left no telemetry.json"))
     for passed, text in checks:

@@ -43,7 +43,10 @@ def simulate(
         Protocol | None, typer.Option(help="Send packets instead of writing a recording.")
     ] = None,
     to: Annotated[
-        str | None, typer.Option(metavar="HOST:PORT", help="Where to. [default: 127.0.0.1:7890]")
+        str | None,
+        typer.Option(
+            metavar="HOST:PORT", help="Where to; for f-engine, a list with commas. [default: 127.0.0.1:7890]"
+        ),
     ] = None,
     speed: Annotated[float, typer.Option(metavar="X", help="Seconds of sky to send in a second.")] = 1.0,
     loss: Annotated[float, _share("leave out")] = 0.0,
@@ -95,14 +98,14 @@ def _announce(
     from chirpline_plugins.sources.live.network import Address
 
     try:
-        address = Address.parse(to)
+        addresses = [Address.parse(each) for each in (to.split(",") if kind == Protocol.F_ENGINE else [to])]
     except ValueError as error:
         raise chirpline.InputError(f"--to {to}: {error}.") from error
     if keys is not None and kind != Protocol.ZMQ:
         raise chirpline.InputError("--keys is only for --send zmq. Remove it.")
-    if keys is None and kind == Protocol.ZMQ and not address.host.is_loopback:
+    if keys is None and kind == Protocol.ZMQ and not addresses[0].host.is_loopback:
         raise chirpline.InputError("ZeroMQ beyond loopback needs --keys. Make them with `chirpline keys`.")
-    table = observation.live_table(kind, str(address))
+    table = observation.live_table(kind, list(map(str, addresses)))
     if keys is not None:
         table["keys"] = str(keys.resolve())
     receiver = observation.deployment.changed({"source": table}).open_source()

@@ -57,13 +57,13 @@ class Observation:
         write_dada([folder / file for file in files], stream, blocks)
         return self.write_description(folder, {"kind": "dada", "files": files}, overwrite=True)
 
-    def live_table(self, kind: str, address: str) -> dict[str, Any]:
+    def live_table(self, kind: str, addresses: list[str]) -> dict[str, Any]:
         """The `[source]` table that receives this observation."""
         shared = {"centre_mhz", "bandwidth_mhz", "channels", "polarisations", "start_utc", "duration_s"}
-        table: dict[str, Any] = {"kind": kind, "listen": address}
+        table: dict[str, Any] = {"kind": kind, "listen": addresses if len(addresses) > 1 else addresses[0]}
         table |= self.simulator.options.model_dump(include=shared)
         if kind == "f-engine":
-            width = math.gcd(table["channels"], 16)
+            width = math.gcd(table["channels"] // len(addresses), 16)
             spectra = 4096 // (width * table["polarisations"])  # so that a heap is one packet
             table |= {"sync_utc": table["start_utc"], "channels_per_heap": width, "spectra_per_heap": spectra}
         return table
