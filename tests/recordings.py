@@ -16,11 +16,11 @@ SOURCES = {
 START_NS = 1_740_787_200 * 10**9  # 2025-03-01T00:00:00, MJD 60735
 
 
-def opened(kind, files, antennas=1, **options):
+def opened(kind, files, antennas=1, tracked=False, **options):
     """A described source and its stream."""
     names = tuple(map(str, range(antennas)))
     array = chirpline.Array(chirpline.Site(0, 0, 0), names, np.zeros((antennas, 3)), 10.0)
-    context = chirpline.SourceContext(array=array, pointing=chirpline.Pointing(0, 90, tracked=False))
+    context = chirpline.SourceContext(array=array, pointing=chirpline.Pointing(0, 90, tracked))
     source = SOURCES[kind](validate(SOURCES[kind].Options, {"files": files, **options}, "source"), context)
     return source, source.describe()
 

@@ -5,6 +5,7 @@ import pytest
 
 import chirpline
 from chirpline import InputError
+from chirpline_plugins.commands.recordings import plan_recordings
 from recordings import START_NS, noise, opened, read_all, write_dada, write_filterbank
 
 TRUTH = noise(3, 120, 1, 1, 2)
@@ -60,6 +61,40 @@ def test_headers_that_disagree(tmp_path, keys, message):
     paths = [piece(tmp_path, f"a{n}", n, 0, 120, **(keys if n == 1 else {})) for n in range(3)]
     with pytest.raises(InputError, match=message):
         opened("dada", paths, 3)
+
+
+@pytest.mark.parametrize(
+    ("keys", "tracked", "outcome"),
+    [
+        ({"DEC": "22:00:20"}, True, "joined"),
+        ({"SOURCE": "unset", "RA": None}, True, "joined"),
+        ({"SOURCE": "two"}, True, "warned"),
+        ({"SOURCE": "two", "RA": None}, True, "warned"),
+        ({"DEC": "23:00:00"}, True, "warned"),  # The primary beam is 4.3 degrees wide.
+        ({"DEC": "25:00:00"}, True, "refused"),
+        ({"RA": "06:34:00"}, False, "warned"),
+    ],
+)
+def test_voltages_of_another_field_are_never_joined_silently(tmp_path, caplog, keys, tracked, outcome):
+    field = {"SOURCE": "one", "RA": "05:34:00", "DEC": "22:00:00"}
+    paths = [piece(tmp_path, "a", 0, 0, 60, **field), piece(tmp_path, "b", 0, 60, 120, **field | keys)]
+    if outcome == "refused":
+        with pytest.raises(InputError, match=r"'one' at RA 83.5000, Dec 22.0000, but .* Dec 25.0000"):
+            opened("dada", paths, tracked=tracked)
+    else:
+        assert opened("dada", paths, tracked=tracked)[1].samples == 120
+        assert ("with one pointing" in caplog.text) == (outcome == "warned")
+
+
+def test_spectra_of_another_field_are_another_recording(tmp_path):
+    for number, dec in enumerate((220000.0, 220010.0, -633000.0)):
+        keys = {"tstart": 60735 + number * 0.1 / 86_400, "src_raj": 53400.0, "src_dej": dec}
+        write_filterbank(tmp_path / f"f{number}", noise(1600).tobytes(), **keys)
+    planned = plan_recordings([str(tmp_path / "f?")], {"dm_max": 10}, [])
+    streams = [deployment.open_source().describe() for deployment in planned.values()]
+    assert [(stream.samples, stream.pointing.latitude_deg) for stream in streams] == [(200, 22), (100, -63.5)]
+    with pytest.raises(InputError, match="each pointing"):
+        opened("filterbank", tmp_path / "f?")
 
 
 def test_lists_that_do_not_fit(tmp_path):

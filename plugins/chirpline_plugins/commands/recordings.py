@@ -50,6 +50,7 @@ def _recordings(parts: Sequence[Part]) -> list[list[Part]]:
     recordings: list[list[Part]] = []
     for part in sorted(parts, key=lambda part: part.start_s):
         before = [recording for recording in recordings if _continues(part, recording[-1])]
+        before = [recording for recording in before if all(map(part.shares_field, recording))]
         # The beams of one telescope all end together, and only their positions tell them apart.
         if len(before) > 1:
             before = [recording for recording in before if recording[-1].pointing == part.pointing]

@@ -63,6 +63,7 @@ class DadaFile(Part):
         self.start_s = _start_s(header, options) + self._offset_s(header)
         self.overlap = header.integer("OBS_OVERLAP", 0, 1 << 40, 0) // self._sample_bytes
         self.samples = self._count_samples(header)
+        self.target = header.text("SOURCE", "")
         self.pointing = tracked(*headers.position_deg(header, "RA", "DEC"))
 
     def _heap_samples(self, header: Header, options: DadaOptions) -> int:

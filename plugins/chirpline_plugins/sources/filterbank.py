@@ -49,6 +49,7 @@ class FilterbankFile(Part):
         elif rest:
             files.warn_truncated(path, "it ends within a spectrum")
         ra, dec = (float(header.text(key, "nan")) for key in ("src_raj", "src_dej"))
+        self.target = header.text("source_name", "")
         self.pointing = tracked(15 * sigproc.unpack_angle(ra), sigproc.unpack_angle(dec))
 
     def first_bytes(self, limit: int) -> np.ndarray:

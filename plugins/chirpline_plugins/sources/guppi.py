@@ -54,6 +54,7 @@ class GuppiFile(Part):
             self._offsets.append(offset)
             indices.append(_index(later))
         self._place(header, options, indices)
+        self.target = header.text("SRC_NAME", "")
         self.pointing = tracked(*headers.position_deg(header, "RA_STR", "DEC_STR"))
 
     def _place(self, header: Header, options: GuppiOptions, indices: list[int]) -> None:

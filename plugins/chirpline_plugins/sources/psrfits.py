@@ -61,6 +61,7 @@ class PsrfitsFile(Part):
             self.samples -= unused
         began_s = options.start_s() or headers.scan_start_s(table.primary)
         self.start_s = began_s + places[0] * self._row_samples * sample_s
+        self.target = table.primary.text("SRC_NAME", "")
         self.pointing = tracked(*headers.position_deg(table.primary, "RA", "DEC"))
 
     def _check_columns(self) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 from chirpline import Band, Block, InputError, SpectrumStream
 from chirpline_plugins.sources.recording.base import Recording
 from chirpline_plugins.sources.recording.files import warn
-from chirpline_plugins.sources.recording.timeline import Timeline, by_band
+from chirpline_plugins.sources.recording.timeline import Timeline, by_band, check_field
 
 MIN_SAMPLE_S, MAX_SAMPLE_S = 1e-9, 1e3
 MAX_IFS = 16
@@ -46,6 +46,7 @@ class SpectrumRecording(Recording):
     def describe(self) -> SpectrumStream:
         parts = sorted(self.parts(), key=lambda part: part.start_s)
         band, groups = by_band(parts)
+        check_field(parts)
         self.signal = signal = groups[0][0].signal
         self.bands = range(len(groups))
         for earlier, later in (pair for group in groups for pair in pairwise(group)):

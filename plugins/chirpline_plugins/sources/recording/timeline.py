@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from chirpline import Band, InputError, Pointing
+from chirpline import Band, InputError, Pointing, sky
 from chirpline_plugins.formats.bits import Coding
 from chirpline_plugins.formats.headers import mjd_to_posix_s, posix_s_to_utc
 from chirpline_plugins.sources.recording.files import warn
@@ -17,6 +17,8 @@ from chirpline_plugins.sources.recording.files import warn
 MAX_SPAN_PER_DATA = 100
 """A recording that is emptier than this has a wrong time in it, and searching its gaps would never end."""
 MAX_SAMPLE_BYTES = 1 << 27
+TRACKING_ERROR_DEG, ROUNDING_DEG = 1 / 60, 1 / 3600
+"""How far apart two headers may put one field, if they give it the same name and if they do not."""
 _CENTRE = "centre frequency"
 _ADJOINING_CHANNELS = 1e-3
 EARLIEST_S, LATEST_S = mjd_to_posix_s(0), mjd_to_posix_s(125_000)
@@ -61,6 +63,8 @@ class Part:
     """How many of its last samples the next file may repeat."""
     pointing: Pointing | None = None
     """Where the header says that the telescope pointed."""
+    target: str = ""
+    """What the header calls the source."""
 
     @property
     def end_s(self) -> Fraction:
@@ -70,6 +74,20 @@ class Part:
         """Whether this file starts after another has ended."""
         slack_s = (earlier.overlap + Fraction(1, 2)) / self.signal.rate_hz
         return self.start_s > earlier.start_s and self.start_s >= earlier.end_s - slack_s
+
+    def apart_deg(self, other: "Part") -> float | None:
+        """Between the pointings of two files, if both give one."""
+        places = [(own.longitude_deg, own.latitude_deg) for own in (self.pointing, other.pointing) if own]
+        return sky.separation_deg(*places) if len(places) == 2 else None
+
+    def renames(self, other: "Part") -> bool:
+        return bool(self.target and other.target) and self.target != other.target
+
+    def shares_field(self, other: "Part") -> bool:
+        """Whether two headers give the same position or, failing that, the same source."""
+        if (apart_deg := self.apart_deg(other)) is None:
+            return not self.renames(other)
+        return apart_deg <= (ROUNDING_DEG if self.renames(other) else TRACKING_ERROR_DEG)
 
     def read_into(self, out: np.ndarray, first: int) -> np.ndarray | None:
         """Fill `out` with the samples from `first` on, in the file's own order of channels.
@@ -120,6 +138,27 @@ def _check_agreement(parts: Sequence[Part]) -> None:
         raise InputError(
             f"{parts[0].path}: one sample is over {MAX_SAMPLE_BYTES >> 20} MiB. Check the header."
         )
+
+
+def check_field(parts: Sequence[Part], reach_deg: float = 0.0) -> None:
+    """Refuse files of several fields, or only warn if one search covers pointings `reach_deg` apart."""
+    first = min(parts, key=lambda part: (part.pointing is None, not part.target))
+    others = [part for part in parts if part.renames(first) or not part.shares_field(first)]
+    if not others:
+        return
+    other = max(others, key=lambda part: part.apart_deg(first) or 0)
+    apart_deg = other.apart_deg(first) or 0
+    said = f"{first.path} is of {_field(first)}, but {other.path} is of {_field(other)}"
+    if apart_deg >= reach_deg and not other.shares_field(first):
+        raise InputError(f"The headers disagree: {said}. Search the files of each pointing by themselves.")
+    warn(f"{said}. They are searched as one recording, with one pointing.")
+
+
+def _field(part: Part) -> str:
+    place = (
+        part.pointing and f" at RA {part.pointing.longitude_deg:.4f}, Dec {part.pointing.latitude_deg:.4f}"
+    )
+    return (f"the source {part.target[:40]!r}" if part.target else "a source") + (place or "")
 
 
 def in_sequence(parts: Sequence[Part]) -> bool:

@@ -1,12 +1,13 @@
 """The base of the sources that read voltages from files."""
 
+import math
 from collections.abc import Sequence
 from fractions import Fraction
 from typing import ClassVar
 
 import numpy as np
 
-from chirpline import Band, Block, InputError, VoltageStream
+from chirpline import Band, Block, InputError, VoltageStream, sky
 from chirpline_plugins.formats.headers import Header
 from chirpline_plugins.sources.recording.base import Recording
 from chirpline_plugins.sources.recording.options import MAX_MHZ, MIN_BANDWIDTH_MHZ, BandOptions
@@ -14,6 +15,7 @@ from chirpline_plugins.sources.recording.timeline import (
     Part,
     Timeline,
     by_band,
+    check_field,
     in_sequence,
     starts_disagree,
 )
@@ -68,7 +70,10 @@ class VoltageRecording(Recording):
 
     def describe(self) -> VoltageStream:
         array, pointing = self.context.telescope()
-        band, groups = by_band(self.parts())
+        band, groups = by_band(parts := self.parts())
+        # Under a fixed pointing the sky drifts by, and the headers may follow it.
+        beam_deg = math.degrees(sky.LIGHT_M_PER_S / band.top_hz / array.dish_diameter_m)
+        check_field(parts, beam_deg / 2 if pointing.tracked else math.inf)
         self.signal = signal = groups[0][0].signal
         self.bands = range(len(groups))
         advice = self.advice
