@@ -6,7 +6,6 @@ import numpy as np
 
 import chirpline
 from chirpline_plugins.formats import headers, sigproc
-from chirpline_plugins.formats.bits import Coding, numbers
 from chirpline_plugins.formats.headers import Header
 from chirpline_plugins.sources.recording import files, spectra
 from chirpline_plugins.sources.recording.options import MAX_MHZ, SpectrumOptions
@@ -25,13 +24,7 @@ class FilterbankFile(Part):
             files.warn(f"{path} is barycentred, so its candidates' times are barycentric too.")
         self.signal = _signal(header)
         self._bits = header.choice("nbits", (1, 2, 4, 8, 16, 32))
-        self._signed = header.text("signed", "0") != "0"
-        self.coding = Coding(
-            self._bits,
-            "float" if self._bits == 32 else "signed" if self._signed else "unsigned",
-            False,
-            "the header's key `signed`",
-        )
+        self.coding = spectra.coding(self._bits, header.text("signed", "0") != "0", False, options)
         self._ifs = header.integer("nifs", 1, spectra.MAX_IFS, 1)
         self._chosen = spectra.chosen_ifs(path, self._ifs, options.ifs)
         self._spectrum_bytes, rest = divmod(self._ifs * self.signal.band.channels * self._bits, 8)
@@ -59,7 +52,7 @@ class FilterbankFile(Part):
     def read_into(self, out: np.ndarray, first: int) -> np.ndarray:
         offset = self._header_bytes + first * self._spectrum_bytes
         packed = files.read_bytes(self.path, offset, len(out), self._spectrum_bytes)
-        values = numbers(packed, self._bits, self._signed, big_endian=False).reshape(len(out), self._ifs, -1)
+        values = spectra.decoded(packed, self.coding).reshape(len(out), self._ifs, -1)
         out[...] = values[:, self._chosen[0]]
         for index in self._chosen[1:]:
             out += values[:, index]

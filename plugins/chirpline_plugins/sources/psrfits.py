@@ -7,7 +7,6 @@ import numpy as np
 import chirpline
 from chirpline import Band, InputError
 from chirpline_plugins.formats import fits, headers
-from chirpline_plugins.formats.bits import Coding, numbers
 from chirpline_plugins.sources.recording import files, spectra
 from chirpline_plugins.sources.recording.options import MAX_MHZ, SpectrumOptions
 from chirpline_plugins.sources.recording.timeline import Part, Signal, check_gaps, spans, tracked
@@ -32,13 +31,8 @@ class PsrfitsFile(Part):
         self._zero = float(header.number("ZERO_OFF", -1e9, 1e9, 0))
         self._row_samples = header.integer("NSBLK", 1, 1 << 31)
         self._spectrum_bytes = self._check_columns()
-        self._signed = header.choice("SIGNINT", (0, 1), int(table.columns["DATA"].dtype.kind == "i")) == 1
-        self.coding = Coding(
-            self._bits,
-            "float" if self._bits == 32 else "signed" if self._signed else "unsigned",
-            True,
-            "SIGNINT",
-        )
+        signed = header.choice("SIGNINT", (0, 1), int(table.columns["DATA"].dtype.kind == "i")) == 1
+        self.coding = spectra.coding(self._bits, signed, True, options)
 
         rows = min(table.rows, max(0, path.stat().st_size - table.offset) // table.row_bytes)
         if not rows:
@@ -136,9 +130,7 @@ class PsrfitsFile(Part):
         for row, own_first, start, end in spans(self._firsts, lambda _: self._row_samples, first, len(out)):
             offset = self._offset("DATA", row) + own_first * self._spectrum_bytes
             packed = files.read_bytes(self.path, offset, end - start, self._spectrum_bytes)
-            values = numbers(packed, self._bits, self._signed, big_endian=True).reshape(
-                end - start, self._ifs, -1
-            )
+            values = spectra.decoded(packed, self.coding).reshape(end - start, self._ifs, -1)
             scales, offsets = self._per_channel("DAT_SCL", row, 1), self._per_channel("DAT_OFFS", row, 0)
             weights = self._per_channel("DAT_WTS", row, 1)[0]
             power = sum(

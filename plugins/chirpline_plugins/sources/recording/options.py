@@ -3,7 +3,7 @@
 from datetime import UTC, datetime
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import Field, NonNegativeInt, field_validator
 
@@ -61,3 +61,7 @@ class SpectrumOptions(StartOptions):
     """Which polarisation products (IFs) to add up, counted from 0: [0, 1] for AABB, [0] for Stokes IQUV."""
     coherent_dm: float = Field(0.0, ge=0, le=1e5)
     """The DM, in pc/cm^3, at which each channel was dedispersed coherently before it was recorded."""
+    signed: bool | None = None
+    """Whether integer samples are two's complement, where the header does not say or is wrong."""
+    endian: Literal["little", "big"] | None = None
+    """The byte order, if not the format's. Below 8 bits, "big" puts a byte's first sample on top."""

@@ -3,12 +3,15 @@
 from collections.abc import Sequence
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from chirpline import Band, Block, InputError, SpectrumStream
+from chirpline_plugins.formats.bits import Coding, numbers
 from chirpline_plugins.sources.recording.base import Recording
 from chirpline_plugins.sources.recording.files import warn
+from chirpline_plugins.sources.recording.options import SpectrumOptions
 from chirpline_plugins.sources.recording.timeline import Timeline, by_band, check_field
 
 MIN_SAMPLE_S, MAX_SAMPLE_S = 1e-9, 1e3
@@ -32,6 +35,18 @@ def chosen_ifs(path: Path, count: int, wanted: Sequence[int] | None) -> list[int
     if max(wanted) >= count:
         raise InputError(f"source.ifs: {path} has {count} IF(s), counted from 0. Choose from those.")
     return sorted(set(wanted))
+
+
+def coding(bits: int, signed: bool, big_endian: bool, options: SpectrumOptions) -> Coding:
+    """How the header says that samples are stored, unless the options say otherwise."""
+    signed = signed if options.signed is None else options.signed
+    big_endian = big_endian if options.endian is None else options.endian == "big"
+    kind: Any = "float" if bits == 32 else "signed" if signed else "unsigned"
+    return Coding(bits, kind, big_endian, "source.signed", "source.endian")
+
+
+def decoded(packed: np.ndarray, coding: Coding) -> np.ndarray:
+    return numbers(packed, coding.bits, coding.kind == "signed", coding.big_endian)
 
 
 def recorded(packed: np.ndarray) -> np.ndarray:
