@@ -84,7 +84,7 @@ def test_beams_are_joined_only_with_themselves():
         (lambda: write("z.fil", noise(64), 50.0, nbits=3), "nbits is '3'"),
         (lambda: write("z.fil", noise(64), 50.0), "z.fil lasts"),
         (lambda: str(write_dada(Path("z.fil"), noise(64))), "holds voltages"),
-        (lambda: "antennas.csv", "none of the formats"),
+        (lambda: "antennas.csv", "is text, which"),
     ],
 )
 def test_every_file_is_checked_before_any_is_searched(bad, message):

@@ -1,15 +1,19 @@
 """The base of every source that reads files."""
 
 from pathlib import Path
+from typing import ClassVar
 
 from chirpline import Source
+from chirpline_plugins.sources.detect import check_kind
 from chirpline_plugins.sources.recording.files import find_files, reading
+from chirpline_plugins.sources.recording.samples import check_samples
 from chirpline_plugins.sources.recording.timeline import Part, Signal
 
 
 class Recording(Source):
     """A format implements `open`."""
 
+    holds_spectra: ClassVar[bool] = False
     signal: Signal
     """What the files of the lowest part of the band hold."""
     bands: range
@@ -30,6 +34,8 @@ class Recording(Source):
         """Every file, in the order given."""
         parts = []
         for path in find_files(self.options.files, self.context.folder):
+            check_kind(path, self.name)
             with reading(path):
                 parts.append(self.open(path))
+        check_samples(parts, self.holds_spectra)
         return parts

@@ -58,6 +58,8 @@ def recorded(packed: np.ndarray) -> np.ndarray:
 class SpectrumRecording(Recording):
     """Files in, float32 (time, beam, channel) out. Its parts fill (time, channel)."""
 
+    holds_spectra = True
+
     def describe(self) -> SpectrumStream:
         parts = sorted(self.parts(), key=lambda part: part.start_s)
         band, groups = by_band(parts)
