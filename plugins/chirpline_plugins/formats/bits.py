@@ -11,7 +11,15 @@ TWO_BIT_LEVELS = (-33, -10, 10, 33)
 """In the ratio 1 to 3.3 that best restores Gaussian noise; the rms is then about 20."""
 FOUR_BIT_STEP = 8
 """Recorders keep 4-bit samples at an rms of 2 to 3, which this brings to about 20."""
-SIGNED_FOUR_BIT_LEVELS = tuple(FOUR_BIT_STEP * value for value in (*range(8), *range(-8, 0)))
+LEVELS = {
+    1: (-20, 20),
+    2: TWO_BIT_LEVELS,
+    4: tuple(FOUR_BIT_STEP * value for value in range(-8, 8)),
+    8: tuple(range(-128, 128)),
+}
+"""The voltage that each offset-binary code stands for, by the bits in a real value."""
+LOST = -128
+"""What `voltages` gives for the zeros that stand in for lost packets of offset binary, and for NaN."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +50,33 @@ def numbers(packed: np.ndarray, bits: int, signed: bool, big_endian: bool) -> np
     return unpack(
         packed, [code - count * (signed and 2 * code >= count) for code in range(count)], big_endian
     )
+
+
+def voltages(
+    packed: np.ndarray, coding: Coding, scale: float = 1.0, levels: Sequence[int] | None = None
+) -> np.ndarray:
+    """Bytes to int8. `scale` applies above 8 bits, and `levels` replaces `LEVELS` below."""
+    if coding.bits < 8:
+        levels = levels or LEVELS[coding.bits]
+        half = len(levels) // 2 * (coding.kind == "signed")
+        return unpack(packed, (*levels[half:], *levels[:half]), coding.big_endian)
+    if coding.bits == 8:
+        return (packed if coding.kind == "signed" else packed ^ 0x80).view(np.int8)
+    values, limit = wide_values(packed, coding), np.float32(127 / scale)
+    lost = ~np.isfinite(values)
+    np.copyto(values, 0, where=lost)
+    narrow = np.rint(np.clip(values, -limit, limit, out=values) * np.float32(scale)).astype(np.int8)
+    np.copyto(narrow, LOST, where=lost)
+    return narrow
+
+
+def wide_values(packed: np.ndarray, coding: Coding) -> np.ndarray:
+    """Voltages of 16 or 32 bits as float32. Zero bytes of offset binary give NaN."""
+    letter = {"signed": "i", "unsigned": "u", "float": "f"}[coding.kind]
+    stored = packed.view(f"{'<>'[coding.big_endian]}{letter}{coding.bits // 8}")
+    if coding.kind == "unsigned":
+        return np.where(stored == 0, np.float32("nan"), stored - np.float32(1 << coding.bits - 1))
+    return stored.astype(np.float32)
 
 
 @cache

@@ -3,8 +3,9 @@
 import logging
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime, timedelta
+from decimal import Decimal
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
@@ -67,6 +68,29 @@ class Header:
             raise self.fault(key, f"Chirpline reads only {', '.join(map(str, allowed))}")
         return value
 
+    def rough(self, key: str, default: float = 0.0) -> float:
+        """A value that only serves as a check, so that an unreadable one counts as absent."""
+        try:
+            return float(self.number(key, -1e19, 1e19, default))
+        except InputError:
+            return default
+
+    def hint(self, key: str, default: int = 0) -> int:
+        """The same for a count."""
+        return max(0, int(self.rough(key, default)))
+
+    def last_digit(self, key: str) -> float:
+        """What one unit in the last place of a number is worth, as it was written."""
+        return 10.0 ** int(Decimal(self.text(key)).as_tuple().exponent)
+
+    def differences(self, first: "Header", keys: Iterable[str]) -> str:
+        """The first of `keys` in which a later header of a file differs from its first, in words."""
+        for key in keys:
+            now, then = self.text(key, "none"), first.text(key, "none")
+            if now != then and self.rough(key, 0) != first.rough(key, 1):
+                return f"{key} is {now[:40]!r}, but the file's first block has {then[:40]!r}"
+        return ""
+
     def assume(self, key: str, meaning: str) -> None:
         """Note what is taken to hold if the header lacks a key."""
         if key not in self:
@@ -109,8 +133,12 @@ def sexagesimal(text: str) -> float | None:
     return -value if match[1] == "-" else value
 
 
-def position_deg(header: Header, ra_key: str, dec_key: str) -> tuple[float | None, float | None]:
-    """Right ascension and declination from `hh:mm:ss` and `dd:mm:ss` values."""
+def position_deg(
+    header: Header, ra_key: str, dec_key: str, decimal: bool = False
+) -> tuple[float | None, float | None]:
+    """Right ascension and declination from `hh:mm:ss` and `dd:mm:ss`, or `decimal` hours and degrees."""
+    if decimal and header.rough(ra_key):
+        return 15 * header.rough(ra_key), header.rough(dec_key, 1000)
     hours = sexagesimal(header.text(ra_key, ""))
     return hours and hours * 15, sexagesimal(header.text(dec_key, ""))
 

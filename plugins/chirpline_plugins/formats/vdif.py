@@ -7,20 +7,13 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from chirpline_plugins.formats.bits import FOUR_BIT_STEP, TWO_BIT_LEVELS, unpack
+from chirpline_plugins.formats.bits import LEVELS, unpack
 
 HEADER_BYTES, LEGACY_HEADER_BYTES = 32, 16
 MAX_FRAME_BYTES = 1 << 24
 MAX_CHANNELS = 1 << 16
 MAX_THREADS = 1 << 10
 MAX_FRAMES_PER_SECOND = 1 << 24
-LEVELS = {
-    1: (-20, 20),
-    2: TWO_BIT_LEVELS,
-    4: tuple(FOUR_BIT_STEP * value for value in range(-8, 8)),
-    8: tuple(range(-128, 128)),
-}
-"""What each offset-binary code stands for, by the bits in a real value."""
 _EXTENDED_SYNC = 0xACABFEED
 
 

@@ -40,7 +40,8 @@ def write_span(folder: Path, span: range, stream: VoltageStream, context: Contex
     files = [f"antenna{index:03d}.dada" for index in range(stream.array.antennas)]
     with ExitStack() as stack:
         paths = [stack.enter_context(whole_file(folder / file)) for file in files]
-        dada.write_dada(paths, stream, (read(at, min(step, end - at)) for at in range(first, end, step)))
+        blocks = (read(at, min(step, end - at)) for at in range(first, end, step))
+        dada.write_dada(paths, stream, blocks, telescope=context.telescope, source=folder.name)
     with whole_file(folder / "antennas.csv") as path, path.open("w", newline="", encoding="utf-8") as table:
         rows = zip(stream.array.names, *stream.array.positions_m.T.tolist(), strict=True)
         csv.writer(table).writerows([("name", "east_m", "north_m", "up_m"), *rows])

@@ -83,9 +83,7 @@ class LwaFile(Part):
         words = out.reshape(stands, samples, channels, -1).view(np.uint32)[..., 0]
         valid = np.zeros((samples, channels), bool)
         for times, lanes, frames in self._frames.find(first, first + samples):
-            values = bits.unpack(
-                frames[:, self._layout.itemsize :], bits.SIGNED_FOUR_BIT_LEVELS, high_first=True
-            )
+            values = bits.voltages(frames[:, self._layout.itemsize :], self.coding)
             where = times[:, None], lanes[:, None] - self._lowest + np.arange(self._group)
             words[:, *where] = values.view(np.uint32).reshape(-1, self._group, stands).transpose(2, 0, 1)
             valid[where] = True

@@ -54,7 +54,8 @@ class Observation:
             filter(None, self.simulator.blocks(stream, step)), "Simulating", math.ceil(stream.samples / step),
             console=console, transient=True, disable=not console.is_terminal,
         )  # fmt: skip
-        write_dada([folder / file for file in files], stream, blocks)
+        names = {"telescope": self._telescope().get("name", ""), "source": "simulation"}
+        write_dada([folder / file for file in files], stream, blocks, **names)
         return self.write_description(folder, {"kind": "dada", "files": files}, overwrite=True)
 
     def live_table(self, kind: str, addresses: list[str]) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from typing import Any, Literal
 from pydantic import Field, NonNegativeInt, field_validator
 
 from chirpline import Options
+from chirpline_plugins.formats.bits import Coding
 from chirpline_plugins.formats.headers import utc_to_posix_s
 
 MAX_MHZ = 1e7
@@ -54,6 +55,20 @@ class StartOptions(FileOptions):
 
     def start_s(self) -> Fraction | None:
         return utc_to_posix_s(self.start_utc) if self.start_utc else None
+
+
+class CodingOptions(FileOptions):
+    signed: bool | None = None
+    """Whether integer samples are two's complement, where the header does not say or is wrong."""
+    endian: Literal["little", "big"] | None = None
+    """The byte order, if not the format's. Below 8 bits, "big" puts a byte's first sample on top."""
+
+    def coding(self, bits: int, signed: bool | None, big_endian: bool) -> Coding:
+        """How a header says that samples are stored, unless these keys do. Floats have no `signed`."""
+        is_signed = signed if self.signed is None else self.signed
+        big_endian = big_endian if self.endian is None else self.endian == "big"
+        kind: Any = "float" if signed is None else "signed" if is_signed else "unsigned"
+        return Coding(bits, kind, big_endian, "source.signed", "source.endian")
 
 
 class SpectrumOptions(StartOptions):

@@ -8,8 +8,9 @@ from typing import ClassVar
 import numpy as np
 
 from chirpline import Band, Block, InputError, VoltageStream, sky
-from chirpline_plugins.formats.headers import Header
+from chirpline_plugins.formats.headers import Header, assume
 from chirpline_plugins.sources.recording.base import Recording
+from chirpline_plugins.sources.recording.blocks import share_scale
 from chirpline_plugins.sources.recording.options import MAX_MHZ, MIN_BANDWIDTH_MHZ, BandOptions
 from chirpline_plugins.sources.recording.timeline import (
     Part,
@@ -41,7 +42,7 @@ def header_band(
         width_mhz = header.number(width_key, -MAX_MHZ, MAX_MHZ, option="bandwidth_mhz")
         if abs(width_mhz) < MIN_BANDWIDTH_MHZ:
             raise header.fault(width_key, "a band has a width", "bandwidth_mhz")
-    # The sample time is often rounded, so it only checks the rate that the width gives.
+    # The sample time is often rounded, so the rate comes from the width unless that is the coarser.
     rate_hz = abs(width_mhz) * 10**6 / channels * (2 if real else 1)
     if interval_key in header and not options.bandwidth_mhz:
         interval_s = header.number(interval_key, 1e-15, 1e9) * unit_s
@@ -52,6 +53,9 @@ def header_band(
                 f"{float(rate_hz):.8g}. Oversampled channels cannot be read; if the header is wrong, give "
                 "source.bandwidth_mhz."
             )
+        if abs(interval_s - 1 / rate_hz) > max(header.last_digit(interval_key) * unit_s, 1e-6 * interval_s):
+            assume(f"{width_key} is taken to be rounded, so the sample rate comes from {interval_key}.")
+            width_mhz, rate_hz = width_mhz / (interval_s * rate_hz), 1 / interval_s
     return centred_band(float(centre_mhz), float(width_mhz), channels), width_mhz < 0, rate_hz
 
 
@@ -80,6 +84,8 @@ class VoltageRecording(Recording):
         if len(groups) > 1:
             advice = "The headers disagree on the centre frequency, and each band needs every antenna."
         self.timeline = Timeline([track for own in groups for track in _tracks(own, array.antennas, advice)])
+        for track in self.timeline.tracks:
+            share_scale(track)
         factor = 2 if signal.real else 1
         self.stream = VoltageStream(
             start_ns=round(self.timeline.start_s * 10**9),
