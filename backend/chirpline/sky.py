@@ -123,4 +123,9 @@ def _observer(site: Site, mjd: float) -> tuple[float, ...]:
     """The arguments of ERFA's observed-place routines, from the date on. Zero pressure: no refraction."""
     ut1_utc_s, pole_x_rad, pole_y_rad = earth_orientation(mjd)
     longitude, latitude = np.radians([site.longitude_deg, site.latitude_deg])
-    return 2_400_000.5, mjd, ut1_utc_s, longitude, latitude, site.height_m, pole_x_rad, pole_y_rad, 0, 0, 0, 1
+    # Our days all have 86400 s, but ERFA's fraction counts 86401 on one that ends in a leap second.
+    day, fraction = divmod(mjd, 1)
+    minutes, seconds = divmod(fraction * 86_400, 60)
+    date = erfa.ufunc.jd2cal(2_400_000.5, day)[:3]
+    *utc, _ = erfa.ufunc.dtf2d(b"UTC", *date, *divmod(int(minutes), 60), seconds)
+    return *utc, ut1_utc_s, longitude, latitude, site.height_m, pole_x_rad, pole_y_rad, 0, 0, 0, 1

@@ -9,9 +9,13 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from chirpline.arrays.columns import UNITS
 from chirpline.core.errors import InputError
 
 SPACES = " "
+NOT_A_NUMBER = (
+    "is not a number, or has an unknown unit. Write it as in 12.5 or 12.5 m, and angles as decimals"
+)
 DELIMITERS = (";", "\t", "|", ",", SPACES)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"),
@@ -20,6 +24,7 @@ _MARKS = (
 _INVISIBLE = dict.fromkeys([0xFEFF, 0x200B, 0x200E, 0x200F, 0x1A])
 _NUMBER = re.compile(r"[+-]?((\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE | re.ASCII)
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
+_WITH_UNIT = re.compile(r"(.*[\d.,])\s*([^\d\s.,]+)")
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 _COMMENT = re.compile(r'\s*("?)\s*(#+|//|%)')
 
@@ -67,7 +72,13 @@ def split(line: Line, delimiter: str) -> list[str]:
     """A line's cells, without a trailing comment or trailing empty cells."""
     if delimiter == SPACES:
         words = _WORD.findall(re.sub(r"\s#.*", "", line.text))
-        return [bare or quoted.replace('""', '"') for quoted, bare in words]
+        cells = [bare or quoted.replace('""', '"') for quoted, bare in words]
+        units = [
+            at for at in range(1, len(cells)) if cells[at].casefold() in UNITS and is_number(cells[at - 1])
+        ]
+        for at in reversed(units if len(units) > 1 else ()):  # a single one may be a name
+            cells[at - 1] += cells.pop(at)
+        return cells
     try:
         text = re.sub(r'\s#\s[^"]*$', "", line.text)
         cells = [
@@ -81,9 +92,10 @@ def split(line: Line, delimiter: str) -> list[str]:
 
 
 def delimiter_of(lines: Sequence[Line]) -> str:
-    """The delimiter that makes the most lines into rows with three numbers."""
+    """The delimiter that makes the most lines into rows with three numbers, or at least two."""
     sample = [line for line in lines if not line.comment][:200]
-    return max(DELIMITERS, key=lambda mark: sum(count_numbers(split(line, mark)) >= 3 for line in sample))
+    counts = {mark: [count_numbers(split(line, mark)) for line in sample] for mark in DELIMITERS}
+    return max(DELIMITERS, key=lambda mark: sum(min(count, 3) for count in counts[mark] if count >= 2))
 
 
 def count_numbers(cells: Sequence[str]) -> int:
@@ -112,7 +124,7 @@ class Numbers:
         """The finite number in a cell, or a ValueError that says why there is none."""
         text = _plain(cell)
         if not is_number(cell):
-            raise ValueError("is not a number. Correct it" if cell else "is empty. Fill it in")
+            raise ValueError(NOT_A_NUMBER if cell else "is empty. Fill it in")
         for mark in self._grouping:
             if _proven_grouping(text, mark) or _GROUPED[mark].fullmatch(text):
                 text = text.replace(mark, "")
@@ -130,8 +142,14 @@ class Numbers:
         return number
 
 
+def without_unit(cell: str) -> tuple[str, str]:
+    """A cell such as `1.2 km` as its number and its unit, which is empty if it has no known one."""
+    found = _WITH_UNIT.fullmatch(cell) if len(cell) < 64 else None
+    return (found[1], found[2].casefold()) if found and found[2].casefold() in UNITS else (cell, "")
+
+
 def _plain(cell: str) -> str:
-    signed = re.sub("^[\u2212\u2013]", "-", cell)
+    signed = re.sub("^[\u2212\u2013]", "-", without_unit(cell)[0])
     return re.sub("(?<=\\d)[\u00a0\u202f\u2009'\u2019 ](?=\\d{3}(?!\\d))", "", signed)
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from chirpline.core.errors import InputError, suggestion
 
 LOCAL, CARTESIAN, GEODETIC = ("east", "north", "up"), ("x", "y", "z"), ("latitude", "longitude", "up")
+FLAT = LOCAL[:2]
 FRAMES = (LOCAL, CARTESIAN, GEODETIC)
 SKIP = "skip"
 
@@ -29,8 +30,9 @@ _WORDS = {
 _ROLES = {word: (role, rank) for role, words in _WORDS.items() for rank, word in enumerate(words.split())}
 _METRES = dict.fromkeys(("", "m", "metre", "metres", "meter", "meters"), 1.0)
 _LENGTHS = _METRES | {"km": 1e3, "cm": 1e-2, "mm": 1e-3, "ft": 0.3048}
-_ANGLES = {"": 1.0, "deg": 1.0, "degrees": 1.0, "rad": math.degrees(1)}
-_TIMES = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+_ANGLES = {"": 1.0, "deg": 1.0, "degrees": 1.0, "\u00b0": 1.0, "rad": math.degrees(1)}
+_TIMES = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "\u03bcs": 1e-6, "ns": 1e-9}
+UNITS = _LENGTHS | _ANGLES | _TIMES
 _UNITS = {"latitude": _ANGLES, "longitude": _ANGLES, "delay": _TIMES, "name": {"": 1.0}, "flag": {"": 1.0}}
 
 
@@ -39,7 +41,7 @@ class Column:
     index: int
     title: str
     scale: float = 1.0
-    """To metres, degrees or seconds."""
+    """To metres, degrees or seconds. NaN if each cell must give its unit."""
 
 
 def recognise(title: str) -> tuple[str, int, float] | None:
@@ -48,14 +50,22 @@ def recognise(title: str) -> tuple[str, int, float] | None:
     for length in range(len(word), 0, -1):
         if word[:length] in _ROLES:
             role, rank = _ROLES[word[:length]]
-            unit, units = word[length:], _UNITS.get(role, _LENGTHS)
+            unit, units = word[length:], units_of(role)
             if unit in units or not unit:
                 return role, rank, units.get(unit, math.nan)
     return None
 
 
+def units_of(role: str) -> dict[str, float]:
+    return _UNITS.get(role, _LENGTHS)
+
+
 def is_unit(cell: str) -> bool:
-    return cell.casefold().strip("()[]") in _LENGTHS | _ANGLES | _TIMES
+    return cell.casefold().strip("()[]") in UNITS
+
+
+def has_unit(title: str) -> bool:
+    return _word(title) not in _ROLES
 
 
 def with_unit(title: str, unit: str) -> str:
@@ -83,14 +93,14 @@ def columns_of(titles: Sequence[str]) -> dict[str, Column]:
     known = sorted((found, index) for index, title in enumerate(titles) if (found := recognise(title)))
     columns: dict[str, Column] = {}
     for (role, _, scale), index in known:
-        if math.isnan(scale):
-            raise InputError(f"the column {titles[index]!r} has no unit. Call it delay_ns or delay_s.")
         if role in columns and role != "name":
             raise InputError(
                 f"the columns {columns[role].title!r} and {titles[index]!r} both give {role}. Remove one, "
                 f'or list the columns in telescope.columns with "{SKIP}" for the other.'
             )
         columns.setdefault(role, Column(index, titles[index], scale))
+    if "z" in columns and not columns.keys() & {"x", "y", "up"}:
+        columns["up"] = columns.pop("z")
     return columns
 
 
@@ -102,9 +112,9 @@ def check_titles(titles: Sequence[str]) -> None:
             raise InputError(f"telescope.columns: {title!r} is not a known column. {hint}")
 
 
-def frame_of(columns: dict[str, Column]) -> tuple[str, str, str]:
-    """The three roles that give the positions. Earth-centred ones win, as they need no site."""
-    for frame in (GEODETIC, CARTESIAN, LOCAL):
+def frame_of(columns: dict[str, Column]) -> tuple[str, ...]:
+    """The roles that give the positions. Earth-centred ones win, as they need no site."""
+    for frame in (GEODETIC, CARTESIAN, LOCAL, FLAT):
         if set(frame) <= columns.keys():
             return frame
     nearest = max(FRAMES, key=lambda frame: len(columns.keys() & set(frame)))

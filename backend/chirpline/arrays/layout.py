@@ -24,6 +24,13 @@ class Layout:
     calibration: Calibration = field(default_factory=Calibration)
     gives_height: bool = True
     """False if the file has only the site's latitude and longitude."""
+    cables_removed_by: str = ""
+    """The key, if any, which says that the telescope has taken out the cable delays."""
+    tracked_by: str = ""
+    """The same for the geometric delays, with their direction."""
+    assumptions: tuple[str, ...] = ()
+    """Sentences for `chirpline inspect`."""
+    warnings: tuple[str, ...] = ()
 
 
 def geodetic_to_itrf(latitude_deg: np.ndarray, longitude_deg: np.ndarray, height_m: np.ndarray) -> np.ndarray:

@@ -21,12 +21,14 @@ class Rows:
 def find_rows(lines: Sequence[Line], given_titles: Sequence[str] | None) -> Rows:
     delimiter = cells.delimiter_of(lines)
     rows = {line.number: cells.split(line, delimiter) for line in lines if not line.comment}
-    full = [number for number, row in rows.items() if cells.count_numbers(row) >= 3]
-    if not full:
-        raise InputError("no line has three numbers. Give a row for each antenna: name,east_m,north_m,up_m.")
+    counts = {number: count for number, row in rows.items() if (count := cells.count_numbers(row)) >= 2}
+    if not counts:
+        raise _no_rows(lines)
+    least = 3 if 2 * sum(count >= 3 for count in counts.values()) >= len(counts) else 2
+    full = [number for number, count in counts.items() if count >= least]
     header, titles = _header(lines, delimiter, rows, full)
     if header is None:
-        header = min(number for number, row in rows.items() if cells.count_numbers(row) >= 2) - 1
+        header = min(counts) - 1
     for number in full:
         if titles and number < header and len(rows[number]) == len(titles):
             raise InputError(f"line {number} is a row above the header on line {header}. Move it below.")
@@ -39,6 +41,16 @@ def find_rows(lines: Sequence[Line], given_titles: Sequence[str] | None) -> Rows
     titles = list(given_titles) if given_titles else titles
     width = len(titles) if titles else max(map(len, rows.values()))
     return Rows(titles, {n: _fitted(row, width, n, delimiter) for n, row in rows.items()}, delimiter)
+
+
+def _no_rows(lines: Sequence[Line]) -> InputError:
+    """Explains a last line whose cells only begin as numbers do."""
+    for line in [line for line in lines if not line.comment][-1:]:
+        for mark in cells.DELIMITERS:
+            begun = [cell for cell in cells.split(line, mark) if re.match(r"[+\u2212-]?\.?\d", cell)]
+            if len(begun) >= 2 and (odd := [cell for cell in begun if not cells.is_number(cell)]):
+                return InputError(f"line {line.number}: {odd[-1]!r:.40} {cells.NOT_A_NUMBER}.")
+    return InputError("no line has coordinates. Give a row for each antenna: name,east_m,north_m,up_m.")
 
 
 def _header(

@@ -67,7 +67,9 @@ def _parse(path: Path, columns: Sequence[str] | None, origin_itrf_m: Sequence[fl
 
 def _check(table: Layout) -> None:
     seen: dict[str | tuple[float, ...], str] = {}
-    for name, position_m, place in zip(table.names, table.positions_m.round(3), table.places, strict=True):
+    unused = np.broadcast_to(table.calibration.flagged.all(axis=1), len(table.names))
+    rows = zip(table.names, table.positions_m.round(3), table.places, unused, strict=True)
+    for name, position_m, place, is_unused in rows:
         if not name or re.search(r"[\0-\x1f\x7f-\x9f]", name):
             raise InputError(
                 f"{place}: the name {name!r:.40} is empty or has a control character. Retype it."
@@ -76,9 +78,9 @@ def _check(table: Layout) -> None:
             raise InputError(
                 f"{place}: {name!r} looks like a summary of the rows, not an antenna. Remove it."
             )
-        if not np.isfinite(position_m).all():
-            raise InputError(f"{place}: the position of {name!r} is not finite. Correct it.")
-        for what, key in (("name", name), ("position", tuple(position_m))):
+        if not (abs(position_m) < 1e9).all():
+            raise InputError(f"{place}: the position of {name!r} is not finite, or is far off. Correct it.")
+        for what, key in (("name", name), ("position", tuple(position_m)))[: 1 if is_unused else 2]:
             if key in seen:
                 raise InputError(
                     f"{place}: {name!r} has the same {what} as {seen[key]}. Correct or remove one."

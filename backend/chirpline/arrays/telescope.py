@@ -37,7 +37,7 @@ class TelescopeOptions(Options):
     """Height of the array's origin above the WGS84 ellipsoid. By default the table's, or else 0."""
     dish_diameter_m: float | None = Field(None, gt=0)
     """The dish diameter, which sets the primary beam. Optional if the antenna table gives it."""
-    columns: tuple[str, ...] | None = Field(None, min_length=3)
+    columns: tuple[str, ...] | None = Field(None, min_length=2)
     """The titles of a text table's columns, in place of its header, such as ["x", "z", "y"]."""
     origin_itrf_m: tuple[float, ...] | None = Field(None, min_length=3, max_length=3)
     """The ITRF position that the table's x, y and z are offsets from."""
@@ -96,11 +96,32 @@ def _table(options: TelescopeOptions, folder: Path) -> Layout:
     table = read_table(folder / options.antennas, options.columns, options.origin_itrf_m)
     if table.site and not table.gives_height and options.height_m is not None:
         table = replace(table, site=replace(table.site, height_m=options.height_m))
-    if layout.is_steep(layout.to_itrf(table.positions_m, table.site or Site(0.0, 0.0, 0.0))):
-        logging.getLogger("chirpline").warning(
-            "%s: the antennas are far from level ground. Check the order and units of its columns.",
-            options.antennas,
+    # These keys describe the correlator's output, and the voltages may have been recorded before it.
+    if table.tracked_by and "delay_tracked" not in options.model_fields_set:
+        raise InputError(
+            f"{options.antennas} says that the geometric delays are already out ({table.tracked_by}). If so, "
+            "set telescope.delay_tracked = true and give that direction as [pointing]. If your voltages are "
+            "raw, set it to false."
         )
+    doubts = list(table.warnings)
+    if table.cables_removed_by and options.cable_delays:
+        said = f"{table.cables_removed_by} says that the cable delays are already out"
+        if "cable_delays" in options.model_fields_set:
+            doubts.append(f"{said}, but they are taken out, as telescope.cable_delays is true.")
+        else:
+            doubts.append(f"{said}, so they are left. For raw voltages, set telescope.cable_delays = true.")
+            table = replace(table, calibration=Calibration(flagged=table.calibration.flagged))
+    if (
+        np.linalg.norm(table.positions_m, axis=1).min()
+        > FURTHEST_ORIGIN_M + np.ptp(table.positions_m, 0).max()
+    ):
+        doubts.append("the antennas are far from the origin. Give offsets from the site, not a map's grid.")
+    elif layout.is_steep(layout.to_itrf(table.positions_m, table.site or Site(0.0, 0.0, 0.0))):
+        doubts.append("the antennas are far from level ground. Check the order and units of its columns.")
+    for doubt in doubts:
+        logging.getLogger("chirpline").warning("%s: %s", options.antennas, doubt)
+    for assumption in table.assumptions:
+        logging.getLogger("chirpline").info(assumption)
     return table
 
 

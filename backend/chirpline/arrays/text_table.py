@@ -2,13 +2,25 @@
 
 import itertools
 import logging
+import math
 import re
 from collections.abc import Sequence
 
 import numpy as np
 
 from chirpline.arrays import cells, layout
-from chirpline.arrays.columns import CARTESIAN, GEODETIC, LOCAL, Column, check_titles, columns_of, frame_of
+from chirpline.arrays.columns import (
+    CARTESIAN,
+    FLAT,
+    GEODETIC,
+    LOCAL,
+    Column,
+    check_titles,
+    columns_of,
+    frame_of,
+    has_unit,
+    units_of,
+)
 from chirpline.arrays.layout import Layout
 from chirpline.arrays.rows import Rows, find_rows
 from chirpline.core.array import Calibration, Site
@@ -16,6 +28,7 @@ from chirpline.core.errors import InputError
 
 _FLAGS = dict.fromkeys(("", "0", "false", "no"), False) | dict.fromkeys(("1", "true", "yes"), True)
 _LIMITS = {"latitude": 90.0, "longitude": 360.0, "delay": 1.0}
+_FLAT = "it has no heights, so the array is taken to be flat. If it is not, add or rename a column as up_m."
 _UNKNOWN_FRAME = (
     "nothing says what its numbers are: they are too small for ITRF positions, and could be east, north and "
     'up, or ITRF offsets in any order. Name every column, as in telescope.columns = ["east", "north", "up"]. '
@@ -31,10 +44,21 @@ def read_text_table(text: str, titles: Sequence[str] | None, origin_itrf_m: Sequ
     if system == "UTM":
         raise InputError("its coordsys is UTM, whose grid is not east and north. Convert it to ITRF or LOC.")
     rows = find_rows(lines, titles)
+    if system == "GEO" and not rows.titles:
+        raise InputError(
+            "its coordsys is GEO, which has no fixed order. Name its columns in telescope.columns."
+        )
     columns = columns_of(rows.titles) if rows.titles else _untitled_columns(rows, system == "LOC")
+    pads = {row[4] for row in rows.cells.values() if len(row) > 4 and row[4]}
+    if system and len(pads) == len(rows.cells) and max(column.index for column in columns.values()) < 4:
+        columns.setdefault("name", Column(4, "pad"))  # CASA's fifth column, even if it holds numbers
+    if "up" in columns and not any(row[columns["up"].index] for row in rows.cells.values()):
+        del columns["up"]
     frame = frame_of(columns)
     values = _values(rows, {role: columns[role] for role in (*frame, "diameter", "delay") if role in columns})
-    positions = np.column_stack([values[role] for role in frame])
+    positions = np.column_stack(
+        [values[role] for role in frame] + [np.zeros(len(rows.cells))] * (frame == FLAT)
+    )
     if origin_itrf_m is not None and (frame != CARTESIAN or layout.on_earth(positions).any()):
         raise InputError("its positions are not ITRF offsets in x, y and z. Remove telescope.origin_itrf_m.")
     site = _casa_site(notes)
@@ -44,7 +68,7 @@ def read_text_table(text: str, titles: Sequence[str] | None, origin_itrf_m: Sequ
     elif origin_itrf_m is not None:
         itrf_m = _from_offsets(positions, np.array(origin_itrf_m))
     else:
-        itrf_m = None if frame == LOCAL or system == "LOC" else _checked_itrf(positions, rows)
+        itrf_m = None if frame in (LOCAL, FLAT) or system == "LOC" else _checked_itrf(positions, rows)
     if itrf_m is not None:
         site = layout.site_among(itrf_m)
         positions = layout.to_local(itrf_m, site)
@@ -62,6 +86,20 @@ def read_text_table(text: str, titles: Sequence[str] | None, origin_itrf_m: Sequ
         diameter_m if diameter_m > 0 else None,
         calibration,
         itrf_m is not None,
+        assumptions=_assumptions(columns, frame, itrf_m is not None),
+        warnings=(_FLAT,) if frame == FLAT else (),
+    )
+
+
+def _assumptions(columns: dict[str, Column], frame: Sequence[str], earth_centred: bool) -> tuple[str, ...]:
+    roles = [role for role in ("name", *frame, "diameter", "delay", "flag") if role in columns]
+    places = ", ".join(f"{role} in column {columns[role].index + 1}" for role in roles)
+    return (
+        f"It is read as text, with {places}.",
+        "Numbers without a unit are metres or degrees.",
+        "Positions are ITRF or WGS84, and the site is their centre."
+        if earth_centred
+        else "Positions are east, north and up of the site.",
     )
 
 
@@ -101,9 +139,14 @@ def _values(rows: Rows, columns: dict[str, Column]) -> dict[str, np.ndarray]:
     texts = [row[column.index] for row in rows.cells.values() for column in columns.values()]
     numbers = cells.Numbers(texts, rows.delimiter)
     values: dict[str, list[float]] = {role: [] for role in columns}
+    units = {
+        role: {cells.without_unit(row[column.index])[1] for row in rows.cells.values()}
+        for role, column in columns.items()
+    }
     for (line, row), (role, column) in itertools.product(rows.cells.items(), columns.items()):
         try:
-            values[role].append(numbers.read(row[column.index]) * column.scale)
+            value, unit = numbers.read(row[column.index]), cells.without_unit(row[column.index])[1]
+            values[role].append(value and value * _scale(role, column, unit, units[role]))
             if abs(values[role][-1]) > _LIMITS.get(role, 2e7):
                 raise ValueError("is out of range. Check the column's order and unit")
         except ValueError as error:
@@ -112,6 +155,20 @@ def _values(rows: Rows, columns: dict[str, Column]) -> dict[str, np.ndarray]:
                 "or start the line with # if it is no antenna."
             ) from None
     return {role: np.array(column) for role, column in values.items()}
+
+
+def _scale(role: str, column: Column, unit: str, column_units: set[str]) -> float:
+    """What a cell is multiplied by, or a ValueError if its own unit and its column's leave that open."""
+    scales = units_of(role)
+    if unit:
+        if unit not in scales or (has_unit(column.title) and scales[unit] != column.scale):
+            raise ValueError("has a unit that does not fit its column. Correct one of them")
+        return scales[unit]
+    if math.isnan(column.scale):
+        raise ValueError("has no unit. Call the column delay_ns or delay_s")
+    if not has_unit(column.title) and any(scales.get(other, 1.0) != 1 for other in column_units):
+        raise ValueError("has no unit, but others in its column have. Add it")
+    return column.scale
 
 
 def _checked_itrf(positions_m: np.ndarray, rows: Rows) -> np.ndarray:
