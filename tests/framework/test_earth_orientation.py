@@ -1,6 +1,7 @@
 """Positions agree with astropy's, from the installed table alone, and a table's faults are reported."""
 
 import shutil
+from datetime import datetime, timedelta
 from pathlib import Path
 
 import astropy_iers_data
@@ -46,7 +47,8 @@ def test_positions_are_astropys_to_a_hundredth_of_an_arcsecond(utc):
     site = EarthLocation(lon=21.4 * units.deg, lat=-30.7 * units.deg, height=1050 * units.m)
     with iers.conf.set_temp("auto_download", False), iers.conf.set_temp("auto_max_age", None):
         place = SkyCoord(AltAz(az=40 * units.deg, alt=65 * units.deg, obstime=Time(utc), location=site)).icrs
-        mjd, icrs = Time(utc).mjd, (place.ra.deg, place.dec.deg)
+        icrs = place.ra.deg, place.dec.deg
+    mjd = (datetime.fromisoformat(utc) - datetime(1858, 11, 17)) / timedelta(days=1)  # as `Stream.mjd` counts
     assert 3600 * sky.separation_deg(sky.to_icrs(40, 65, SITE, mjd), icrs) < 0.01
     assert 3600 * sky.separation_deg(sky.from_icrs(*icrs, SITE, mjd), (40, 65)) < 0.01
 

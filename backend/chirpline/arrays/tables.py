@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -38,7 +38,7 @@ def read_table(
     path: Path, columns: Sequence[str] | None = None, origin_itrf_m: Sequence[float] | None = None
 ) -> Layout:
     try:
-        table = _parse(path, columns, origin_itrf_m)
+        table = _parted(_parse(path, columns, origin_itrf_m))
         _check(table)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
@@ -65,11 +65,16 @@ def _parse(path: Path, columns: Sequence[str] | None, origin_itrf_m: Sequence[fl
     return read_metafits(raw) if is_fits else read_ssmif(text)
 
 
+def _parted(table: Layout) -> Layout:
+    """Flagged antennas often share a stand-in position. They are moved by millimetres to be distinct."""
+    _, places, counts = np.unique(table.positions_m.round(3), axis=0, return_inverse=True, return_counts=True)
+    moved = (counts[places.ravel()] > 1) & table.calibration.flagged.all(axis=1)
+    return replace(table, positions_m=table.positions_m + np.outer(moved * moved.cumsum(), (0.002, 0, 0)))
+
+
 def _check(table: Layout) -> None:
     seen: dict[str | tuple[float, ...], str] = {}
-    unused = np.broadcast_to(table.calibration.flagged.all(axis=1), len(table.names))
-    rows = zip(table.names, table.positions_m.round(3), table.places, unused, strict=True)
-    for name, position_m, place, is_unused in rows:
+    for name, position_m, place in zip(table.names, table.positions_m.round(3), table.places, strict=True):
         if not name or re.search(r"[\0-\x1f\x7f-\x9f]", name):
             raise InputError(
                 f"{place}: the name {name!r:.40} is empty or has a control character. Retype it."
@@ -80,7 +85,7 @@ def _check(table: Layout) -> None:
             )
         if not (abs(position_m) < 1e9).all():
             raise InputError(f"{place}: the position of {name!r} is not finite, or is far off. Correct it.")
-        for what, key in (("name", name), ("position", tuple(position_m)))[: 1 if is_unused else 2]:
+        for what, key in (("name", name), ("position", tuple(position_m))):
             if key in seen:
                 raise InputError(
                     f"{place}: {name!r} has the same {what} as {seen[key]}. Correct or remove one."
