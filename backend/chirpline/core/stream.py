@@ -1,6 +1,7 @@
 """What holds for a whole stream. Each stage maps one description to the next before any data flows."""
 
-from dataclasses import dataclass, fields, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
@@ -61,6 +62,8 @@ class Stream:
     """The DM that has already been removed within each channel, though not between channels."""
     whole_band: Band | None = None
     """In a band shard, the source's band, of which `band` is a part."""
+    labels: Mapping[str, str] = field(default_factory=dict)
+    """What a header says that only outputs need: source, telescope, backend, beam, beam_deg and bits."""
 
     @property
     def whole(self) -> Self:
@@ -99,9 +102,7 @@ class Stream:
 
     def becomes(self, kind: type[AnyStream], **changes: Any) -> AnyStream:
         """A stream of another kind with the same facts, but for `changes`."""
-        shared = {
-            field.name: getattr(self, field.name) for field in fields(kind) if hasattr(self, field.name)
-        }
+        shared = {each.name: getattr(self, each.name) for each in fields(kind) if hasattr(self, each.name)}
         return kind(**shared | changes)
 
 

@@ -9,6 +9,7 @@ from chirpline_plugins.formats.headers import Header
 CARD_BYTES = 80
 MAX_CARDS = 8192
 _FIRST_CARD = re.compile(rb"[A-Za-z_][\w -]{7}=")
+_EXPONENT = re.compile(r"(?<=[0-9.])[Dd](?=[-+]?[0-9]+ *$)")  # FITS allows Fortran's 1.0D-3.
 _VALUE = re.compile(r"\s*(?:'([^']*)'?|([^/]*))")
 
 
@@ -27,5 +28,5 @@ def read_cards(file: BinaryIO, path: Path) -> Header | None:
         if (key := card[:8].strip()) == "END":
             return Header(path, values)
         if card[8] == "=" and (match := _VALUE.match(card, 9)):
-            values[key] = match[1] or match[2] or ""
+            values[key] = match[1] or _EXPONENT.sub("E", match[2] or "")
     return None

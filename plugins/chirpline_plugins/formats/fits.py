@@ -13,6 +13,7 @@ from chirpline_plugins.formats.headers import Header
 
 RECORD_BYTES = 2880
 _MAX_SIZE = 1 << 48
+_SCALING = ("TSCAL", 1), ("TZERO", 0)
 _ITEMS = {
     "L": "u1", "X": "u1", "B": "u1", "A": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8",
     "C": ">c8", "M": ">c16", "P": "V8", "Q": "V16",
@@ -25,6 +26,10 @@ class Column:
     """Bytes from the start of a row."""
     count: int
     dtype: np.dtype
+    scale: float
+    zero: float
+    """A value is what is stored, times TSCAL, plus TZERO."""
+    unit: str
 
 
 @dataclass(frozen=True)
@@ -51,7 +56,7 @@ def find_table(path: Path, name: str) -> Table | None:
         header: Header | None = primary
         while header:
             offset = _whole_records(file.tell())
-            if header.text("EXTNAME", "") == name:
+            if header.text("EXTNAME", "").upper() == name:
                 row_bytes, rows = (header.integer(key, 0, _MAX_SIZE) for key in ("NAXIS1", "NAXIS2"))
                 return Table(primary, header, offset, rows, row_bytes, _columns(header, row_bytes))
             file.seek(min(size, offset + _whole_records(_data_bytes(header))))
@@ -75,7 +80,9 @@ def _columns(header: Header, row_bytes: int) -> dict[str, Column]:
         if not (form := re.match(r"([0-9]*)([LXBAIJKEDCMPQ])", header.text(f"TFORM{number}"))):
             raise header.fault(f"TFORM{number}", "that is no format of a FITS column")
         count, dtype = int(form[1] or 1), np.dtype(_ITEMS[form[2]])
-        column = Column(offset, -(-count // 8) if form[2] == "X" else count, dtype)
+        scale, zero = (header.number(f"{key}{number}", -1e30, 1e30, usual) for key, usual in _SCALING)
+        count, unit = -(-count // 8) if form[2] == "X" else count, header.text(f"TUNIT{number}", "")
+        column = Column(offset, count, dtype, float(scale), float(zero), unit)
         columns[header.text(f"TTYPE{number}", "").upper()] = column
         offset += column.count * dtype.itemsize
     if offset != row_bytes:

@@ -8,28 +8,33 @@ import chirpline
 from chirpline_plugins.formats import headers, sigproc
 from chirpline_plugins.formats.headers import Header
 from chirpline_plugins.sources.recording import files, spectra
-from chirpline_plugins.sources.recording.options import MAX_MHZ, SpectrumOptions
+from chirpline_plugins.sources.recording.options import SpectrumOptions
 from chirpline_plugins.sources.recording.timeline import Part, Signal, tracked
 
 
-class FilterbankFile(Part):
+class FilterbankFile(spectra.SpectrumFile):
     """Samples run time, IF, channel, with the low bits of a byte first."""
 
     def __init__(self, path: Path, options: SpectrumOptions) -> None:
-        header, self._header_bytes = sigproc.read_header(path)
-        self.path = path
-        if header.text("data_type", "1") not in ("0", "1"):
-            raise header.fault("data_type", "a filterbank has 1")
-        if header.text("barycentric", "0") == "1":
-            files.warn(f"{path} is barycentred, so its candidates' times are barycentric too.")
-        self.signal = _signal(header)
-        self._bits = header.choice("nbits", (1, 2, 4, 8, 16, 32))
-        self.coding = spectra.coding(self._bits, header.text("signed", "0") != "0", False, options)
+        contents = sigproc.read_header(path)
+        self.path, self._header_bytes, values = path, contents.size, contents.values
+        header = Header(path, values)
+        if values.get("data_type", 1) not in (0, 1):
+            raise header.fault("data_type", "a filterbank has 1; 2 and 6 are already dedispersed")
+        if contents.unknown:
+            files.warn(f"{path}: the header's key {contents.unknown[0]!r} is not SIGPROC's, and is ignored.")
+        for key in ("barycentric", "pulsarcentric"):
+            if values.get(key) == 1:
+                files.warn(f"{path} has {key} = 1, so its candidates' times are {key} too.")
+        if values.get("refdm", 0) > 0 and not options.coherent_dm:
+            spectra.warn_dedispersed(path, f"refdm is {values['refdm']:g}")
+        self.signal = _signal(header, contents.channels, options.frequency_unit)
+        bits = header.choice("nbits", (1, 2, 4, 8, 16, 32))
         self._ifs = header.integer("nifs", 1, spectra.MAX_IFS, 1)
         self._chosen = spectra.chosen_ifs(path, self._ifs, options.ifs)
-        self._spectrum_bytes, rest = divmod(self._ifs * self.signal.band.channels * self._bits, 8)
+        self._spectrum_bytes, rest = divmod(self._ifs * self.signal.band.channels * bits, 8)
         if rest:
-            raise header.fault("nchans", f"that many {self._bits}-bit samples do not fill whole bytes")
+            raise header.fault("nchans", f"that many {bits}-bit samples do not fill whole bytes")
         if options.start_utc:
             self.start_s = headers.utc_to_posix_s(options.start_utc)
         else:
@@ -41,9 +46,25 @@ class FilterbankFile(Part):
             files.warn_truncated(path, f"it has {self.samples} of {declared} spectra")
         elif rest:
             files.warn_truncated(path, "it ends within a spectrum")
-        ra, dec = (float(header.text(key, "nan")) for key in ("src_raj", "src_dej"))
-        self.target = header.text("source_name", "")
+        if options.signed is None and bits < 32:
+            header.assume("signed", "the samples are unsigned")
+        signed: bool | np.ndarray = values.get("signed", 0) < 0
+        if values.get("signed", 0) > 0:  # SIGPROC means unsigned by it, and PRESTO signed.
+            length = self._spectrum_bytes
+            signed = spectra.spread_spectra(path, self._header_bytes, length, self.samples, length)
+        self.coding = spectra.coding(bits, signed, contents.big_endian and bits > 8, options)
+        ra, dec = values.get("src_raj", 0), values.get("src_dej", 0)
         self.pointing = tracked(15 * sigproc.unpack_angle(ra), sigproc.unpack_angle(dec))
+        if not self.pointing and not {ra, dec} <= {0, -1}:
+            files.warn(
+                f"{path}: src_raj and src_dej are not hhmmss and ddmmss, so candidates get no position."
+            )
+        self.target = header.text("source_name", "")
+        self.labels = {
+            "telescope": sigproc.TELESCOPES.get(values.get("telescope_id", 0), ""),
+            "backend": sigproc.BACKENDS.get(values.get("machine_id", 0), ""),
+            "beam": header.text("ibeam", "") if values.get("nbeams", 0) > 1 else "",
+        }
 
     def first_bytes(self, limit: int) -> np.ndarray:
         spectra_read = min(self.samples, 2 + limit // self._spectrum_bytes)
@@ -59,15 +80,20 @@ class FilterbankFile(Part):
         return spectra.recorded(packed)[:, None]
 
 
-def _signal(header: Header) -> Signal:
-    channels = header.integer("nchans", 1, files.MAX_CHANNELS)
-    step_mhz = float(header.number("foff", -MAX_MHZ, MAX_MHZ))
-    if abs(step_mhz) < 1e-9:
+def _signal(header: Header, table: list[float], unit: str | None) -> Signal:
+    channels = header.integer("nchans", 1, files.MAX_CHANNELS, len(table) or None)
+    sample_s = header.number("tsamp", spectra.MIN_SAMPLE_S, spectra.MAX_SAMPLE_S)
+    if table and len(table) != channels:
+        raise header.fault("nchans", f"the header has {len(table)} values of fchannel")
+    if len(table) > 1:
+        return spectra.signal(header.path, "fchannel", np.array(table), None, sample_s, unit)
+    first, step = (
+        float(header.number(key, -1e13, 1e13)) for key in ("fchannel" if table else "fch1", "foff")
+    )
+    if not step:
         raise header.fault("foff", "a channel has a width")
-    return Signal(
-        rate_hz=1 / header.number("tsamp", spectra.MIN_SAMPLE_S, spectra.MAX_SAMPLE_S),
-        band=spectra.channel_band(float(header.number("fch1", 1e-6, MAX_MHZ)), step_mhz, channels),
-        descending=step_mhz < 0,
+    return spectra.signal(
+        header.path, "fch1 and foff", first + step * np.arange(channels), step, sample_s, unit
     )
 
 

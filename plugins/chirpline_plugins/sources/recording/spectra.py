@@ -1,29 +1,74 @@
 """The base of the sources that read detected spectra from files."""
 
 from collections.abc import Sequence
+from fractions import Fraction
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from chirpline import Band, Block, InputError, SpectrumStream
 from chirpline_plugins.formats.bits import Coding, numbers
+from chirpline_plugins.formats.headers import assume
 from chirpline_plugins.sources.recording.base import Recording
-from chirpline_plugins.sources.recording.files import warn
-from chirpline_plugins.sources.recording.options import SpectrumOptions
-from chirpline_plugins.sources.recording.timeline import Timeline, by_band, check_field
+from chirpline_plugins.sources.recording.files import read_rows, warn
+from chirpline_plugins.sources.recording.options import MAX_MHZ, SpectrumOptions
+from chirpline_plugins.sources.recording.timeline import Part, Signal, Timeline, by_band, check_field
 
 MIN_SAMPLE_S, MAX_SAMPLE_S = 1e-9, 1e3
 MAX_IFS = 16
+MHZ_PER_UNIT = {"Hz": 1e-6, "kHz": 1e-3, "MHz": 1.0, "GHz": 1e3}
 MAX_POWER = 1e30
 """Larger values are masked like infinities, since sums of them would overflow."""
 
 
-def channel_band(first_mhz: float, step_mhz: float, channels: int) -> Band:
-    """The band of channels whose centres start at `first_mhz`."""
-    lowest_mhz = min(first_mhz, first_mhz + step_mhz * (channels - 1))
-    return Band((lowest_mhz - abs(step_mhz) / 2) * 1e6, abs(step_mhz) * channels * 1e6, channels)
+class SpectrumFile(Part):
+    labels: dict[str, str]
+    """For `Stream.labels`."""
+    coherent_dm: float = 0.0
+
+
+@np.errstate(all="ignore")
+def signal(
+    path: Path, keys: str, centres: np.ndarray, step: float | None, sample_s: Fraction, unit: str | None
+) -> Signal:
+    """From the channels' frequencies, which `keys` gave. Without a `unit` they must make sense as MHz."""
+    if step is None:
+        step = float(centres[-1] - centres[0]) / max(len(centres) - 1, 1)
+    if not np.abs(centres - centres[0] - step * np.arange(len(centres))).max() < abs(step) / 4:
+        raise InputError(f"{path}: the channels in {keys} are not evenly spaced. Search each sub-band alone.")
+    top, width, scale = float(centres.max()), abs(step), MHZ_PER_UNIT[unit or "MHz"]
+    # No channel is sampled much faster than it is wide, and little under 10 MHz gets through the ionosphere.
+    is_low = top < 10 or (top < 120 and width * 1e6 * sample_s < 0.5)
+    if not unit and top > 0 and (is_low or top > 1e6):
+        likely = "GHz" if is_low else "kHz" if top < MAX_MHZ else "Hz"
+        raise InputError(
+            f"{path}: by {keys}, its highest channel is at {top:g} MHz, so they seem to be in {likely}. "
+            f'Set source.frequency_unit to "{likely}", or to "MHz" if they are right.'
+        )
+    bottom = float(centres.min()) - width / 2
+    if not (centres.min() > 0 and top * scale < MAX_MHZ and 1e-9 < width * scale < MAX_MHZ):
+        raise InputError(
+            f"{path}: by {keys}, its band runs from {bottom * scale:g} to {(top + width / 2) * scale:g} MHz. "
+            "Check that they are in one unit, and correct its header."
+        )
+    band = Band(bottom * scale * 1e6, width * len(centres) * scale * 1e6, len(centres))
+    return Signal(rate_hz=1 / sample_s, band=band, descending=step < 0)
+
+
+def warn_dedispersed(path: Path, evidence: str) -> None:
+    warn(
+        f"{path}: {evidence}, so it may be dedispersed. If its channels were shifted, every candidate's DM is "
+        "too low by that DM, and a pulse of just that DM is rejected as undispersed: search the original file. "
+        "If it was removed only within channels, give it as --coherent-dm."
+    )
+
+
+def spread_spectra(path: Path, offset: int, stride: int, count: int, length: int) -> np.ndarray:
+    """(time, byte): the starts of a few of `count` spectra, which lie `stride` bytes apart."""
+    step = max(1, count // 256)
+    return read_rows(path, offset, stride * step, count // step, min(length, 4096))
 
 
 def chosen_ifs(path: Path, count: int, wanted: Sequence[int] | None) -> list[int]:
@@ -37,10 +82,17 @@ def chosen_ifs(path: Path, count: int, wanted: Sequence[int] | None) -> list[int
     return sorted(set(wanted))
 
 
-def coding(bits: int, signed: bool, big_endian: bool, options: SpectrumOptions) -> Coding:
-    """How the header says that samples are stored, unless the options say otherwise."""
-    signed = signed if options.signed is None else options.signed
+def coding(bits: int, signed: bool | np.ndarray, big_endian: bool, options: SpectrumOptions) -> Coding:
+    """How samples are stored. Where a header can mean either sign, `signed` is some spectra to judge by."""
     big_endian = big_endian if options.endian is None else options.endian == "big"
+    if options.signed is not None or bits == 32:
+        signed = bool(options.signed)
+    elif isinstance(signed, np.ndarray):
+        # Read with the wrong sign, noise jumps across the range.
+        readings = [numbers(signed, bits, sign, big_endian).astype(int) for sign in (True, False)]
+        as_signed, as_unsigned = (np.abs(np.diff(values, axis=0)).sum() for values in readings)
+        signed = bool(as_signed < as_unsigned)
+        assume(f"The header can mean either sign, and the samples look {'signed' if signed else 'unsigned'}.")
     kind: Any = "float" if bits == 32 else "signed" if signed else "unsigned"
     return Coding(bits, kind, big_endian, "source.signed", "source.endian")
 
@@ -64,7 +116,7 @@ class SpectrumRecording(Recording):
         parts = sorted(self.parts(), key=lambda part: part.start_s)
         band, groups = by_band(parts)
         check_field(parts)
-        self.signal = signal = groups[0][0].signal
+        self.signal = groups[0][0].signal
         self.bands = range(len(groups))
         for earlier, later in (pair for group in groups for pair in pairwise(group)):
             if not later.follows(earlier):
@@ -74,14 +126,18 @@ class SpectrumRecording(Recording):
                 )
         # An MJD in a double is good to a microsecond only, so a fraction of a sample means nothing.
         self.timeline = Timeline(groups, tolerance_samples=0.5)
+        first = cast(SpectrumFile, parts[0])
         return SpectrumStream(
             start_ns=round(self.timeline.start_s * 10**9),
-            sample_rate_hz=float(signal.rate_hz),
+            sample_rate_hz=float(self.signal.rate_hz),
             band=band,
             samples=self.timeline.samples,
             pointing=parts[0].pointing,
             reference_hz=float(band.frequencies_hz[-1]),
-            coherent_dm=self.options.coherent_dm,
+            coherent_dm=(
+                self.options if "coherent_dm" in self.options.model_fields_set else first
+            ).coherent_dm,
+            labels={"source": first.target, "bits": str(first.coding.bits), **first.labels},
         )
 
     def read(self, first_sample: int, samples: int) -> Block:
