@@ -63,7 +63,7 @@ class Stream:
     whole_band: Band | None = None
     """In a band shard, the source's band, of which `band` is a part."""
     labels: Mapping[str, str] = field(default_factory=dict)
-    """What a header says that only outputs need: source, telescope, backend, beam, beam_deg and bits."""
+    """What a header says that only outputs need: source, telescope, backend, beam, beam_deg, bits, frame."""
 
     @property
     def whole(self) -> Self:

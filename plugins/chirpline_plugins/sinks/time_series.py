@@ -3,16 +3,13 @@
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
 
-import chirpline
 from chirpline import Block, InputError, Pointing, VoltageStream, dispersion, sky
-from chirpline_plugins.formats.headers import DAY_S, POSIX_EPOCH_MJD
+from chirpline_plugins.formats import presto
 from chirpline_plugins.sinks.files import whole_file
-from chirpline_plugins.sinks.text import printable
 
 _MOST_SWEEP_SAMPLES = 1 << 26
 _DRIFT_BEAMS = 0.02  # how far the sky may turn before the beam is steered again
@@ -57,8 +54,21 @@ class TimeSeries:
         with whole_file(dat_path) as partial, partial.open("wb") as file:
             for values in self._values(blocks):
                 file.write(values.astype("<f4").data)
+        antennas = self._stream.array.antennas
+        description = presto.inf_text(
+            dat_path.stem,
+            self._stream,
+            telescope=telescope,
+            target=self._target,
+            band=self._stream.band,
+            samples=self.samples,
+            sample_s=self.sample_s,
+            dm=self._dm,
+            beam_deg=math.degrees(self._beam_rad),
+            note=f"Tied-array beam of {antennas} antennas; {self.empty_samples} bins are empty.",
+        )
         with whole_file(dat_path.with_suffix(".inf")) as partial:
-            partial.write_bytes(self._description(dat_path.stem, telescope).encode("ascii", "replace"))
+            partial.write_bytes(description)
 
     def _values(self, blocks: Iterable[Block]) -> Iterator[np.ndarray]:
         """The series in pieces, each as soon as the lowest channel has passed it."""
@@ -102,46 +112,3 @@ class TimeSeries:
         cells = self._spectra * self._stream.band.channels
         self.empty_samples += int((shares < _LEAST_SHARE * cells).sum())
         return sums / (cells * self._pairs * self._stream.polarisations)
-
-    def _description(self, name: str, telescope: str) -> str:
-        """PRESTO reads these lines by their order, and their values from column 41."""
-        stream, band = self._stream, self._stream.band
-        ra_deg, dec_deg = self._target.longitude_deg, self._target.latitude_deg
-        if not self._target.tracked:
-            ra_deg, dec_deg = sky.to_icrs(ra_deg, dec_deg, stream.array.site, stream.mjd(0))
-        day, fraction = divmod(Fraction(stream.start_ns, 10**9 * DAY_S) + POSIX_EPOCH_MJD, 1)
-        lines = {
-            "Data file name without suffix": name,
-            "Telescope used": printable(telescope).replace("=", " ")[:39],
-            "Instrument used": "Chirpline",
-            "Object being observed": "Unknown",
-            "J2000 Right Ascension (hh:mm:ss.ssss)": _sexagesimal(ra_deg % 360 / 15),
-            "J2000 Declination     (dd:mm:ss.ssss)": _sexagesimal(dec_deg),
-            "Data observed by": "Unknown",
-            "Epoch of observation (MJD)": f"{day}.{int(fraction * 10**15):015d}",
-            "Barycentered?           (1 yes, 0 no)": 0,
-            "Number of bins in the time series": self.samples,
-            "Width of each time series bin (sec)": f"{self.sample_s:.15g}",
-            "Any breaks in the data? (1 yes, 0 no)": 0,
-            "Type of observation (EM band)": "Radio",
-            "Beam diameter (arcsec)": f"{3600 * math.degrees(self._beam_rad):.4g}",
-            "Dispersion measure (cm-3 pc)": f"{self._dm:.12g}",
-            "Central freq of low channel (MHz)": f"{band.frequencies_hz[0] / 1e6:.12g}",
-            "Total bandwidth (MHz)": f"{band.width_hz / 1e6:.12g}",
-            "Number of channels": band.channels,
-            "Channel bandwidth (MHz)": f"{band.channel_width_hz / 1e6:.12g}",
-            "Data analyzed by": f"Chirpline {chirpline.__version__}",
-        }
-        notes = (
-            f"    Tied-array beam of {stream.array.antennas} antennas; {self.empty_samples} bins are empty.\n"
-        )
-        return (
-            "".join(f" {key:<39}=  {value}\n" for key, value in lines.items())
-            + " Any additional notes:\n"
-            + notes
-        )
-
-
-def _sexagesimal(value: float) -> str:
-    minutes, steps = divmod(round(abs(value) * 36_000_000), 600_000)
-    return f"{'-' * (value < 0)}{minutes // 60:02d}:{minutes % 60:02d}:{steps / 10_000:07.4f}"

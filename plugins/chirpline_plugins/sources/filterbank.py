@@ -50,17 +50,16 @@ class FilterbankFile(spectra.SpectrumFile):
             header.assume("signed", "the samples are unsigned")
         signed: bool | np.ndarray = values.get("signed", 0) < 0
         if values.get("signed", 0) > 0:  # SIGPROC means unsigned by it, and PRESTO signed.
-            length = self._spectrum_bytes
-            signed = spectra.spread_spectra(path, self._header_bytes, length, self.samples, length)
+            step = max(1, self.samples // 256)
+            signed = self._some_spectra(self._header_bytes, self.samples // step, step * self._spectrum_bytes)
         self.coding = spectra.coding(bits, signed, contents.big_endian and bits > 8, options)
         ra, dec = values.get("src_raj", 0), values.get("src_dej", 0)
         self.pointing = tracked(15 * sigproc.unpack_angle(ra), sigproc.unpack_angle(dec))
         if not self.pointing and not {ra, dec} <= {0, -1}:
-            files.warn(
-                f"{path}: src_raj and src_dej are not hhmmss and ddmmss, so candidates get no position."
-            )
+            files.warn(f"{path}: src_raj and src_dej are not hhmmss and ddmmss. Candidates get no position.")
         self.target = header.text("source_name", "")
         self.labels = {
+            "frame": "barycentric" if values.get("barycentric") == 1 else "",
             "telescope": sigproc.TELESCOPES.get(values.get("telescope_id", 0), ""),
             "backend": sigproc.BACKENDS.get(values.get("machine_id", 0), ""),
             "beam": header.text("ibeam", "") if values.get("nbeams", 0) > 1 else "",
@@ -68,7 +67,7 @@ class FilterbankFile(spectra.SpectrumFile):
 
     def first_bytes(self, limit: int) -> np.ndarray:
         spectra_read = min(self.samples, 2 + limit // self._spectrum_bytes)
-        return files.read_bytes(self.path, self._header_bytes, spectra_read, self._spectrum_bytes)
+        return self._some_spectra(self._header_bytes, spectra_read, self._spectrum_bytes, limit)
 
     def read_into(self, out: np.ndarray, first: int) -> np.ndarray:
         offset = self._header_bytes + first * self._spectrum_bytes
@@ -87,14 +86,11 @@ def _signal(header: Header, table: list[float], unit: str | None) -> Signal:
         raise header.fault("nchans", f"the header has {len(table)} values of fchannel")
     if len(table) > 1:
         return spectra.signal(header.path, "fchannel", np.array(table), None, sample_s, unit)
-    first, step = (
-        float(header.number(key, -1e13, 1e13)) for key in ("fchannel" if table else "fch1", "foff")
-    )
-    if not step:
+    first = float(header.number("fchannel" if table else "fch1", 0, 1e13))
+    if not (step := float(header.number("foff", -1e13, 1e13))):
         raise header.fault("foff", "a channel has a width")
-    return spectra.signal(
-        header.path, "fch1 and foff", first + step * np.arange(channels), step, sample_s, unit
-    )
+    centres = first + step * np.arange(channels)
+    return spectra.signal(header.path, "fch1 and foff", centres, step, sample_s, unit)
 
 
 class FilterbankSource(spectra.SpectrumRecording):

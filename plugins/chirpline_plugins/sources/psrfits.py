@@ -1,5 +1,6 @@
 """The `psrfits` source: search-mode PSRFITS files."""
 
+import math
 from collections import defaultdict
 from contextlib import suppress
 from pathlib import Path
@@ -24,13 +25,8 @@ from chirpline_plugins.sources.recording.timeline import (
 
 MAX_ROW_NUMBER = 10**9
 TOTAL_POWER = {
-    "AABB": (0, 1),
-    "XXYY": (0, 1),
-    "LLRR": (0, 1),
-    "RRLL": (0, 1),
-    "IQUV": (0,),
-    "STOK": (0,),
-    "IV": (0,),
+    **dict.fromkeys(("AABB", "XXYY", "LLRR", "RRLL"), (0, 1)),
+    **dict.fromkeys(("IQUV", "STOK", "IV"), (0,)),
 }
 """By the start of POL_TYPE, the products that add up to it."""
 LOW_BITS_FIRST = {("FB_1BIT", 1)}
@@ -68,9 +64,8 @@ class PsrfitsFile(spectra.SpectrumFile):
         # NSTOT says how much of the last row is real.
         if 0 < (unused := rows * self._row_samples - int(_hint(header, "NSTOT"))) < self._row_samples:
             self.samples -= unused
-        began_s = options.start_s() or headers.scan_start_s(primary) + primary.number(
-            "BE_DELAY", -1e3, 1e3, 0
-        )
+        delay_s = primary.number("BE_DELAY", -1e3, 1e3, 0)
+        began_s = options.start_s() or headers.scan_start_s(primary) + delay_s
         self.start_s = began_s + starts[0] / self.signal.rate_hz
         self.uncounted = 0 if starts[0] else self._earlier_rows() * self._row_samples
         """Samples of earlier files that NSUBOFFS counts, but OFFS_SUB does not."""
@@ -83,9 +78,8 @@ class PsrfitsFile(spectra.SpectrumFile):
             headers.assume(f"CHAN_DM is {dm:g}, which is taken to be removed only within channels.")
         elif not options.coherent_dm:
             with suppress(InputError):  # Nothing else needs this table.
-                if (history := fits.find_table(path, "HISTORY")) and 1 in _series(path, history, "DEDISP")[
-                    -1:
-                ]:
+                history = fits.find_table(path, "HISTORY")
+                if history and 1 in _series(path, history, "DEDISP")[-1:]:
                     spectra.warn_dedispersed(path, "its HISTORY has DEDISP = 1")
 
     def _check_columns(self, bits: int) -> int:
@@ -98,7 +92,7 @@ class PsrfitsFile(spectra.SpectrumFile):
             column = columns.get(name)
             if column and (column.count not in (self._channels, values) or column.dtype.kind not in "fiu"):
                 raise InputError(
-                    f"{self.path}: the {name} column does not hold {self._channels} numbers. Check NCHAN and NPOL."
+                    f"{self.path}: {name} does not hold {self._channels} numbers. Check NCHAN and NPOL."
                 )
         data, header = columns["DATA"], self._table.header
         held = data.count * data.dtype.itemsize
@@ -120,9 +114,9 @@ class PsrfitsFile(spectra.SpectrumFile):
             header.assume("SIGNINT", "the samples are unsigned")
             return False
         # SIGNINT says unsigned, in a column that FITS defines as signed.
-        length, offset = self._spectrum_bytes, self._offset("DATA", 0)
-        stride, count = (length, self._row_samples) if rows < 16 else (self._table.row_bytes, rows)
-        return spectra.spread_spectra(self.path, offset, stride, count, length)
+        count, stride = max((rows, self._table.row_bytes), (self._row_samples, self._spectrum_bytes))
+        step = max(1, count // 256)
+        return self._some_spectra(self._offset("DATA", 0), count // step, step * stride)
 
     def _offset(self, name: str, row: int) -> int:
         return self._table.offset + row * self._table.row_bytes + self._table.columns[name].offset
@@ -159,30 +153,30 @@ class PsrfitsFile(spectra.SpectrumFile):
         """Each row's first sample, counted from the header's start."""
         rows, earlier = _whole_rows(self.path, self._table), self._earlier_rows()
         middles = _series(self.path, self._table, "OFFS_SUB") * float(self.signal.rate_hz) / self._row_samples
-        places = middles - 0.5
-        if not middles.any() and not earlier:
-            places = _series(self.path, self._table, "INDEXVAL") - 1
-        # Rows are taken to be whole rows apart if rounding, or the jitter of a clock, can explain the rest.
-        slack, steps = 2e-6 * np.abs(places), np.diff(places)
-        steps = np.where(np.abs(steps - np.rint(steps)) < 0.01 + slack[1:] / 10, np.rint(steps), steps)
-        if not (places.size and np.abs(places).max() < MAX_ROW_NUMBER and (steps >= 1).all()):
-            if middles.any():
+        is_filled = middles.any()
+        if not is_filled and not earlier and (numbers := _series(self.path, self._table, "INDEXVAL")).all():
+            middles = numbers - 0.5
+        # Rows are whole rows apart if the rounding of a float, or the jitter of a clock, explains the rest.
+        steps, slack = np.diff(middles), 0.01 + 2e-7 * np.abs(middles[1:])
+        steps = np.where(np.abs(steps - np.rint(steps)) < slack, np.rint(steps), steps)
+        first: float = earlier
+        if not (middles.size and np.abs(middles).max() < MAX_ROW_NUMBER and (steps >= 1).all()):
+            steps = np.ones(rows - 1)
+            if is_filled:
                 files.warn(
                     f"{self.path}: OFFS_SUB does not advance by NSBLK x TBIN or more in every row, so it is "
                     "ignored. If rows were dropped or TBIN is wrong, times will be wrong."
                 )
-            headers.assume("OFFS_SUB is of no use, so rows follow on without gaps from row NSUBOFFS.")
-            first, steps = float(earlier), np.ones(rows - 1)
-        elif places[0] < -0.49 or abs(middles[0] - earlier) < 0.01:
-            headers.assume("OFFS_SUB does not give the middle of the first row, which is row NSUBOFFS.")
-            first = earlier
-        else:
-            first = round(places[0]) if abs(places[0] - round(places[0])) < slack[0] else places[0]
+            headers.assume("OFFS_SUB gives no times, so rows follow on without gaps from row NSUBOFFS.")
+        elif min(abs(middles[0] - edge) for edge in (0, earlier, earlier + 1)) < 1e-3:
+            headers.assume("OFFS_SUB gives an edge of each row and not its middle, so NSUBOFFS is followed.")
+        elif math.isclose(first := middles[0] - 0.5, round(first), rel_tol=2e-6):
+            first = round(first)
         return [round(place * self._row_samples) for place in np.cumsum([first, *steps]).tolist()]
 
     def first_bytes(self, limit: int) -> np.ndarray:
         spectra_read = min(self._row_samples, 2 + limit // self._spectrum_bytes)
-        return files.read_bytes(self.path, self._offset("DATA", 0), spectra_read, self._spectrum_bytes)
+        return self._some_spectra(self._offset("DATA", 0), spectra_read, self._spectrum_bytes, limit)
 
     def read_into(self, out: np.ndarray, first: int) -> np.ndarray:
         valid, data = np.zeros(out.shape, bool), self._table.columns["DATA"]
@@ -195,9 +189,8 @@ class PsrfitsFile(spectra.SpectrumFile):
             zero = np.float32(self._zero - data.zero)
             if data.scale != 1:
                 values = values * np.float32(data.scale)
-            out[start:end] = weights * sum(
-                (values[:, i] - zero) * scales[i] + offsets[i] for i in self._chosen
-            )
+            power = sum((values[:, i] - zero) * scales[i] + offsets[i] for i in self._chosen)
+            out[start:end] = power * weights
             is_used = (weights > 0) & scales[self._chosen].any(axis=0)
             valid[start:end] = spectra.recorded(packed)[:, None] & is_used
         return valid
@@ -248,8 +241,8 @@ def _pointing(path: Path, table: fits.Table) -> Pointing | None:
     is_scan = table.primary.text("TRK_MODE", "").upper().startswith(("SCAN", "DRIFT"))
     if is_scan or (track and sky.separation_deg(track[0], track[-1]) > TRACKING_ERROR_DEG):
         files.warn(
-            f"{path}: by TRK_MODE, or RA_SUB and DEC_SUB, the beam moves across the sky. Every candidate gets "
-            "the position at the start."
+            f"{path}: by TRK_MODE, or RA_SUB and DEC_SUB, the beam moves across the sky. Every candidate "
+            "gets the position at the start."
         )
     return pointing or (tracked(*track[0]) if track else None)
 
@@ -270,12 +263,13 @@ class PsrfitsSource(spectra.SpectrumRecording):
         for part in parts:
             counts[part.start_s].add(part.uncounted)
         for part in parts:
+            later_s = part.uncounted / part.signal.rate_hz
             if len(counts[part.start_s]) > 1:
-                part.start_s += part.uncounted / part.signal.rate_hz
-            elif part.uncounted and not any(part.follows(other) for other in parts):
+                part.start_s += later_s
+            elif later_s and not any(part.follows(other) for other in parts):
                 files.warn(
-                    f"{part.path}: NSUBOFFS puts its start {float(part.uncounted / part.signal.rate_hz):.6g} s "
-                    "later than OFFS_SUB, which is followed. If NSUBOFFS is right, give the earlier files too."
+                    f"{part.path}: NSUBOFFS puts its start {float(later_s):.6g} s later than OFFS_SUB, which "
+                    "is followed. If NSUBOFFS is right, give the earlier files of the series too."
                 )
         return list(parts)
 

@@ -27,6 +27,15 @@ class SpectrumFile(Part):
     labels: dict[str, str]
     """For `Stream.labels`."""
     coherent_dm: float = 0.0
+    _ifs: int
+    _chosen: list[int]
+    _spectrum_bytes: int
+
+    def _some_spectra(self, offset: int, count: int, stride: int, limit: int = 4096) -> np.ndarray:
+        """(time, byte) of one IF that is searched. Cross products may be stored with another sign."""
+        length, rest = divmod(self._spectrum_bytes, self._ifs)
+        start, length = (0, self._spectrum_bytes) if rest else (self._chosen[0] * length, length)
+        return read_rows(self.path, offset + start, stride, count, min(length, limit))
 
 
 @np.errstate(all="ignore")
@@ -44,7 +53,8 @@ def signal(
     if not unit and top > 0 and (is_low or top > 1e6):
         likely = "GHz" if is_low else "kHz" if top < MAX_MHZ else "Hz"
         raise InputError(
-            f"{path}: by {keys}, its highest channel is at {top:g} MHz, so they seem to be in {likely}. "
+            f"{path}: by {keys}, its highest channel is at {top:g} MHz, so its frequencies seem to be in "
+            f"{likely}. "
             f'Set source.frequency_unit to "{likely}", or to "MHz" if they are right.'
         )
     bottom = float(centres.min()) - width / 2
@@ -59,16 +69,10 @@ def signal(
 
 def warn_dedispersed(path: Path, evidence: str) -> None:
     warn(
-        f"{path}: {evidence}, so it may be dedispersed. If its channels were shifted, every candidate's DM is "
-        "too low by that DM, and a pulse of just that DM is rejected as undispersed: search the original file. "
-        "If it was removed only within channels, give it as --coherent-dm."
+        f"{path}: {evidence}, so it may be dedispersed. If its channels were shifted, every DM found is too "
+        "low by that DM, and a pulse of just that DM is rejected as undispersed, so search the original. "
+        "If the DM was removed only within channels, give it as --coherent-dm."
     )
-
-
-def spread_spectra(path: Path, offset: int, stride: int, count: int, length: int) -> np.ndarray:
-    """(time, byte): the starts of a few of `count` spectra, which lie `stride` bytes apart."""
-    step = max(1, count // 256)
-    return read_rows(path, offset, stride * step, count // step, min(length, 4096))
 
 
 def chosen_ifs(path: Path, count: int, wanted: Sequence[int] | None) -> list[int]:
@@ -126,7 +130,7 @@ class SpectrumRecording(Recording):
                 )
         # An MJD in a double is good to a microsecond only, so a fraction of a sample means nothing.
         self.timeline = Timeline(groups, tolerance_samples=0.5)
-        first = cast(SpectrumFile, parts[0])
+        first, is_given = cast(SpectrumFile, parts[0]), "coherent_dm" in self.options.model_fields_set
         return SpectrumStream(
             start_ns=round(self.timeline.start_s * 10**9),
             sample_rate_hz=float(self.signal.rate_hz),
@@ -134,9 +138,7 @@ class SpectrumRecording(Recording):
             samples=self.timeline.samples,
             pointing=parts[0].pointing,
             reference_hz=float(band.frequencies_hz[-1]),
-            coherent_dm=(
-                self.options if "coherent_dm" in self.options.model_fields_set else first
-            ).coherent_dm,
+            coherent_dm=self.options.coherent_dm if is_given else first.coherent_dm,
             labels={"source": first.target, "bits": str(first.coding.bits), **first.labels},
         )
 
