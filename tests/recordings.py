@@ -108,22 +108,27 @@ def tbx_frame(samples, channel, time):
     return header + pack(samples.swapaxes(0, 1), 4, high_first=True)
 
 
-def write_filterbank(path, payload, **keys):
+def write_filterbank(path, payload, order="<", **keys):
+    """A value may be a number, text, raw bytes, or a list of numbers that each get the key."""
+
     def text(word):
-        return struct.pack("<i", len(word)) + word.encode()
+        return struct.pack(f"{order}i", len(word)) + word.encode()
+
+    def entry(key, value):
+        if isinstance(value, list):
+            return b"".join(entry(key, each) for each in value)
+        if isinstance(value, str | bytes):
+            return text(key) + (text(value) if isinstance(value, str) else value)
+        return text(key) + struct.pack(order + ("b" if key == "signed" else "di"[type(value) is int]), value)
 
     keys = {"nchans": 16, "nbits": 8, "fch1": 1400.0, "foff": -1.0, "tsamp": 1e-3, "tstart": 60735.0} | keys
-    header = b"".join(
-        text(key) + struct.pack("<b" if key == "signed" else "<i" if type(value) is int else "<d", value)
-        for key, value in keys.items()
-        if value is not None
-    )
+    header = b"".join(entry(key, value) for key, value in keys.items() if value is not None)
     path.write_bytes(text("HEADER_START") + header + text("HEADER_END") + payload)
     return path
 
 
-def write_psrfits(path, codes, bits=8, places=None, columns=(), mode="SEARCH", **keys):
-    """`codes` is (row, time, polarisation, channel), and `places` numbers the rows."""
+def write_psrfits(path, codes, bits=8, places=None, columns=(), mode="SEARCH", head=(), **keys):
+    """`codes` is (row, time, polarisation, channel), `places` numbers the rows, and `head` adds keys."""
     from astropy.io import fits
 
     rows, times, products, channels = codes.shape
@@ -133,10 +138,14 @@ def write_psrfits(path, codes, bits=8, places=None, columns=(), mode="SEARCH", *
         "DAT_FREQ": np.tile(1400.0 - np.arange(channels), (rows, 1)),
         **dict(columns),
     }
-    data = np.frombuffer(pack(codes, bits, high_first=True), np.uint8).reshape(rows, -1)
+    if bits > 8:  # astropy stores unsigned numbers with a TZERO.
+        form, data = "IE"[bits == 32], codes.reshape(rows, -1)
+    else:
+        form, data = "B", np.frombuffer(pack(codes, bits, high_first=True), np.uint8).reshape(rows, -1)
+    zero = 32768 if data.dtype == np.uint16 else None
     table = fits.BinTableHDU.from_columns(
         [fits.Column(name, f"{cell[0].size}D", array=cell.reshape(rows, -1)) for name, cell in cells.items()]
-        + [fits.Column("DATA", f"{data.shape[1]}B", array=data)],
+        + [fits.Column("DATA", f"{data.shape[1]}{form}", array=data, bzero=zero)],
         name="SUBINT",
     )
     table.header.update(
@@ -146,5 +155,6 @@ def write_psrfits(path, codes, bits=8, places=None, columns=(), mode="SEARCH", *
     primary.header.update(
         OBS_MODE=mode, STT_IMJD=60735, STT_SMJD=0, STT_OFFS=0.0, RA="06:00:00", DEC="-00:30:00"
     )
-    fits.HDUList([primary, table]).writeto(path)
+    primary.header.update(dict(head))
+    fits.HDUList([primary, table]).writeto(path, overwrite=True)
     return path

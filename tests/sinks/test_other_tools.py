@@ -1,8 +1,11 @@
+from dataclasses import replace
 from datetime import UTC, datetime
 
 import numpy as np
 import pytest
+from astropy.coordinates import SkyCoord
 
+from chirpline import Pointing
 from chirpline_plugins.sinks.heimdall import Heimdall
 from chirpline_plugins.sinks.singlepulse import SinglePulse
 from chirpline_plugins.sinks.voevent import VOEvent
@@ -39,6 +42,31 @@ def test_lists_exist_when_nothing_is_found(tmp_path):
     assert (tmp_path / "tree.singlepulse").read_text().split()[:3] == ["#", "DM", "Sigma"]
 
 
+LABELS = {"source": "Crab\n= 1", "telescope": "Parkes", "backend": "Medusa", "bits": "2", "beam_deg": "0.25"}
+LABELLED = replace(SPECTRA, labels=LABELS, pointing=Pointing(83.625, -0.5, tracked=True))
+
+
+def inf_values(folder):
+    return [line[43:] for line in (folder / "tree.inf").read_text().splitlines()[:19]]
+
+
+def test_a_presto_list_has_the_inf_of_its_file(tmp_path):
+    opened(SinglePulse, tmp_path, LABELLED, telescope="").flush()
+    values = inf_values(tmp_path)
+    assert values[:6] == ["tree", "Parkes", "Medusa", "Crab   1", "05:34:30.0000", "-00:30:00.0000"]
+    assert [float(value) for value in values[7:12]] == pytest.approx(
+        [60735 + 0.25 / 86_400, 0, 1e4, 1e-3, 0], 1e-14
+    )
+    assert [float(value) for value in values[13:]] == [900, 0, 1200.5, 256, 256, 1]
+
+
+def test_the_inf_of_a_live_run_reaches_its_last_pulse(tmp_path):
+    sink = opened(SinglePulse, tmp_path, replace(VOLTAGES, samples=None), sample_s=0.01)
+    feed(sink, candidate(), candidate(500.0)).flush()
+    samples, sample_s = map(float, inf_values(tmp_path)[9:11])
+    assert sample_s == 0.01 and 500 < samples * sample_s < 600
+
+
 def event(folder):
     (path,) = (folder / "voevents").iterdir()
     packet = voeventparse.loads(path.read_bytes())
@@ -59,6 +87,19 @@ def test_a_voevent_is_valid_and_reads_back(tmp_path):
     infinite_s = float(values["time_at_infinite_frequency"].rpartition(":")[2])
     assert infinite_s == pytest.approx(1.751 - 4.148808e-3 * 301.5 / 1.456**2, abs=1e-6)
     assert packet.attrib["role"] == "observation"
+
+
+def test_a_voevent_keeps_to_the_frb_standard(tmp_path):
+    feed(opened(VOEvent, tmp_path, LABELLED, telescope="", contact_email="a@b.org", tsys_k=21.0), candidate())
+    packet = event(tmp_path)
+    assert (packet.Who.Author.contactName, packet.Who.Author.contactEmail) == ("Parkes", "a@b.org")
+    given = {param.get("name"): param.get("value") for param in packet.iter("Param")}
+    galactic = SkyCoord(70.1, -50.1, unit="deg").galactic
+    expected = {"beam_semi-major_axis": 7.5, "beam_semi-minor_axis": 7.5, "sampling_time": 1, "nchan": 256}
+    expected |= {"bits_per_sample": 2, "tsys": 21, "gl": galactic.l.deg, "gb": galactic.b.deg}
+    assert {name: float(given[name]) for name in expected} == pytest.approx(expected, abs=1e-4)
+    assert given["backend"] == "Medusa" and "gain" not in given
+    assert voeventparse.get_event_position(packet).err == 0.125
 
 
 @pytest.mark.parametrize("caveat", [None, "another position fits as well"])

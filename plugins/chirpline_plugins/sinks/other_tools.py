@@ -8,7 +8,18 @@ from typing import Any, ClassVar
 from pydantic import Field
 
 import chirpline
-from chirpline import Candidate, Context, Findings, Sink, Stream, VoltageStream, dispersion, resolution, sky
+from chirpline import (
+    Band,
+    Candidate,
+    Context,
+    Findings,
+    Sink,
+    Stream,
+    VoltageStream,
+    dispersion,
+    resolution,
+    sky,
+)
 from chirpline_plugins.sinks.files import Journal, out_dir
 from chirpline_plugins.sinks.table import MEASURED
 
@@ -40,14 +51,22 @@ def spectra_per_sample(channelised: Stream, min_width_s: float) -> int:
     return max(1, int(min_width_s / SAMPLES_A_WIDTH * channelised.sample_rate_hz + 1e-6))
 
 
-def _series_grid(stream: Stream, context: Context) -> tuple[float, float]:
-    """The sample time and highest channel of a filterbank source, or else of `chirpline beam`."""
+def beam_radius_deg(stream: Stream) -> float | None:
+    """Of the synthesised beam, or of the one beam that a file's header describes."""
     if stream.array is None:
-        return 1 / stream.sample_rate_hz, stream.top_hz
+        return float(stream.labels.get("beam_deg") or 0) / 2 or None
+    size_m = max(stream.array.max_baseline_m, stream.array.dish_diameter_m)
+    return math.degrees(0.5 * sky.LIGHT_M_PER_S / stream.band.centre_hz / size_m)
+
+
+def _series_grid(stream: Stream, context: Context) -> tuple[float, Band]:
+    """The sample time and channels of a filterbank source, or else of `chirpline beam`."""
+    if stream.array is None:
+        return 1 / stream.sample_rate_hz, stream.band
     split = resolution.channel_split(stream.becomes(VoltageStream), context)
     channelised = stream.decimated(split)
     sample_s = spectra_per_sample(channelised, context.search.min_width_s) / channelised.sample_rate_hz
-    return sample_s, stream.band.top_hz - stream.band.channel_width_hz / split / 2
+    return sample_s, replace(stream.band, channels=stream.band.channels * split)
 
 
 class ListOptions(chirpline.Options):
@@ -73,7 +92,8 @@ class PulseList(Sink):
     def describe(self, stream: Any) -> Stream:
         self._stream, options = stream, self.options
         self._journals: dict[str, Journal] = {}
-        sample_s, reference_hz = _series_grid(stream, self.context)
+        sample_s, self._band = _series_grid(stream, self.context)
+        reference_hz = float(self._band.frequencies_hz[-1]) if stream.array else stream.top_hz
         self._sample_s = options.sample_s or sample_s
         self._reference_hz = options.reference_mhz * 1e6 if options.reference_mhz else reference_hz
         return stream
