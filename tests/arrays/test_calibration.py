@@ -1,3 +1,4 @@
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,7 @@ from typer.testing import CliRunner
 import chirpline
 from chirpline import InputError, Pointing, sky
 from chirpline_plugins.commands.calibrate import calibrate
+from chirpline_plugins.commands.correlate import correlate
 from chirpline_plugins.commands.interferometry.solving import solve
 from chirpline_plugins.sources.simulator import Simulator
 from scenes import PULSE, TRACKED, scene, write_scene
@@ -167,3 +169,12 @@ def test_moved_antennas_are_reported(load, caplog):
 def test_a_bad_file_is_refused(load, changes, cause):
     with pytest.raises(InputError, match=cause):
         load(GOOD | changes)
+
+
+def test_without_pyuvdata_the_message_names_the_extra(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyuvdata", None)
+    (tmp_path / "gains.calh5").write_bytes(b"\x89HDF\r\n\x1a\n")
+    with pytest.raises(InputError, match=r"gains.calh5.*chirpline\[uvdata\]"):
+        chirpline.load_deployment(scene(telescope={"calibration": str(tmp_path / "gains.calh5")}))
+    with pytest.raises(InputError, match=r"chirpline\[uvdata\]"):
+        correlate(write_scene(tmp_path, scene()), 0.01, tmp_path / "sky.uvh5")

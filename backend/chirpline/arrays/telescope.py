@@ -2,6 +2,7 @@
 
 import logging
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -10,7 +11,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from chirpline.arrays import layout
-from chirpline.arrays.calibration import read_calibration
+from chirpline.arrays.calibration import Contents, calibrated, read_calibration
 from chirpline.arrays.generated import GeneratedLayout, generate
 from chirpline.arrays.layout import Layout
 from chirpline.arrays.tables import read_table
@@ -49,8 +50,13 @@ class TelescopeOptions(Options):
     """Take out the table's cable delays. Set it to false if the recorder already has."""
     delay_tracked: bool = False
     """Whether the delay and phase towards the pointing are already out of the voltages."""
-    calibration: str = ""
-    """A calibration file, as `chirpline calibrate` writes. Empty for none."""
+    calibration: str | tuple[str, ...] = ""
+    """An .npz, calh5 or calfits file or a CASA table, or a list of them to apply together. Empty for none."""
+
+    @property
+    def calibration_files(self) -> tuple[str, ...]:
+        given = self.calibration
+        return tuple(filter(None, (given,) if isinstance(given, str) else given))
 
     @field_validator("antennas", mode="before")
     @classmethod
@@ -69,7 +75,9 @@ class TelescopeOptions(Options):
         return self
 
 
-def load_array(options: TelescopeOptions, folder: Path) -> Array:
+def load_array(
+    options: TelescopeOptions, folder: Path, read: Callable[[Path], Contents] = read_calibration
+) -> Array:
     table = _table(options, folder)
     site = _site(options, table)
     rows = _rows(table, options.use, "use") if options.use else list(range(len(table.names)))
@@ -80,8 +88,8 @@ def load_array(options: TelescopeOptions, folder: Path) -> Array:
         dish_diameter_m=_diameter_m(options, table.dish_diameter_m),
         calibration=_signal_paths(options, table, rows),
     )
-    if options.calibration and not array.calibration.flagged.all():
-        array = replace(array, calibration=read_calibration(folder / options.calibration, array))
+    if not array.calibration.flagged.all():
+        array = calibrated(array, [folder / file for file in options.calibration_files], read)
     if array.calibration.flagged.all():
         raise InputError(
             "Every antenna is flagged. Check telescope.flag, the antenna table and the calibration."

@@ -1,5 +1,6 @@
 """`chirpline control`: steer a live run."""
 
+import logging
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,7 +16,7 @@ def control(
     ],
     words: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[ANTENNA]...|FILE", help="What to flag or unflag, or the calibration."),
+        typer.Argument(metavar="[ANTENNA]...|FILE...", help="What to flag or unflag, or the calibration."),
     ] = None,
     ra_deg: Annotated[float | None, typer.Option(help="point: the ICRS right ascension to track.")] = None,
     dec_deg: Annotated[float | None, typer.Option(help="point: its declination.")] = None,
@@ -39,11 +40,13 @@ def control(
     }
     if command != "calibration":
         arguments["antennas"] = words or None
-    elif words and len(words) == 1:
-        arguments["file"] = words[0]
+    elif words:
+        arguments["file"] = words[0] if len(words) == 1 else words
     else:
-        raise InputError("calibration takes one FILE, as `chirpline calibrate` writes.")
+        raise InputError("calibration takes a FILE, or several to apply together.")
     entry = client.control(out_dir, command, **{key: v for key, v in arguments.items() if v is not None})
+    for warning in entry.get("warnings", ()):
+        logging.getLogger("chirpline").warning(warning)
     if command == "dump":
         print(
             f"{entry['time_s']:.6f} s to {entry['end_s']:.6f} s are in {out_dir / entry['folder']}, "

@@ -1,6 +1,8 @@
 """The commands that steer a live run, and what they make of its pointing, flags and calibration."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cache
 from pathlib import Path
 from typing import Any, Self
 
@@ -8,6 +10,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from chirpline import sky
+from chirpline.arrays.calibration import Contents, read_calibration
 from chirpline.arrays.telescope import AntennaName, TelescopeOptions, load_array
 from chirpline.config.deployment import PointingOptions
 from chirpline.core.array import Calibration, Pointing
@@ -34,7 +37,7 @@ class Unflag(Flag):
 
 
 class Calibrate(Options):
-    file: str = Field(min_length=1)
+    file: str | tuple[str, ...] = Field(min_length=1)
 
 
 class Dump(Options):
@@ -73,6 +76,8 @@ class Setup:
     telescope: TelescopeOptions
     pointing: Pointing
     flagged_channels: frozenset[int] = frozenset()
+    read: Callable[[Path], Contents] = field(default_factory=lambda: cache(read_calibration))
+    """Keeps what it has read, since a calibration's file may be replaced before the next command."""
 
     def after(self, command: Options, time_s: float) -> "Setup":
         match command:
@@ -84,14 +89,12 @@ class Setup:
             case Flag():
                 return self._with_flags(command)
         assert isinstance(command, Calibrate)
-        return self.with_calibration(command.file)
-
-    def with_calibration(self, file: str) -> "Setup":
-        return replace(self, telescope=self.telescope.model_copy(update={"calibration": file}))
+        telescope = self.telescope.model_copy(update={"calibration": command.file})
+        return replace(self, telescope=telescope, read=cache(read_calibration))
 
     def calibration(self, folder: Path) -> Calibration:
-        """It is read afresh, since a file need not cover the antennas that were flagged when it came."""
-        array, known = load_array(self.telescope, folder), self.stream.array
+        """It is matched afresh, since a file need not cover the antennas that were flagged when it came."""
+        array, known = load_array(self.telescope, folder, self.read), self.stream.array
         if array.names != known.names or not np.array_equal(array.positions_m, known.positions_m):
             raise InputError("The antenna table has changed since the run began. Put it back, or restart.")
         centres_hz = self.channels.frequencies_hz[sorted(self.flagged_channels)]

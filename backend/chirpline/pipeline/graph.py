@@ -11,6 +11,7 @@ from typing import Any, Literal
 import psutil
 
 from chirpline import dispersion, sky
+from chirpline.arrays import check_calibration
 from chirpline.config.deployment import STANDARD_CONDITIONING, Chosen, Deployment
 from chirpline.core.block import Block
 from chirpline.core.candidate import Candidate
@@ -63,6 +64,7 @@ class Graph:
             self.stream = source.describe()
         finally:
             source.close()
+        check_calibration(self.stream)
         self._context = Context(
             search=deployment.search,
             conditioning=deployment.conditioning,

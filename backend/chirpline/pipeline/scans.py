@@ -1,12 +1,13 @@
 """A live run is a series of scans, in each of which the pointing, the flags and the calibration hold."""
 
 import io
-from dataclasses import astuple, replace
+from collections import defaultdict
+from dataclasses import astuple, fields, replace
 from typing import Any, TypedDict
 
 import numpy as np
 
-from chirpline.core.array import Calibration, Pointing
+from chirpline.core.array import Calibration, GainTable, Pointing
 from chirpline.core.stream import AnyStream
 
 
@@ -23,7 +24,10 @@ class Scan(TypedDict):
 def make_scan(number: int, pointing: Pointing, calibration: Calibration) -> Scan:
     """Its first sample is yet to be set."""
     archive = io.BytesIO()
-    np.savez(archive, **{name: value for name, value in vars(calibration).items() if value is not None})
+    arrays = {each.name: getattr(calibration, each.name) for each in fields(calibration)}
+    for index, table in enumerate(arrays.pop("tables")):
+        arrays |= {f"{index}.{name}": value for name, value in vars(table).items()}
+    np.savez(archive, **{name: value for name, value in arrays.items() if value is not None})
     return Scan(number=number, first_sample=0, pointing=astuple(pointing), calibration=archive.getvalue())
 
 
@@ -36,7 +40,12 @@ def during(scan: Scan, stream: AnyStream) -> AnyStream:
     assert stream.array is not None
     pointing = Pointing(*scan["pointing"])
     with np.load(io.BytesIO(scan["calibration"]), allow_pickle=False) as arrays:
-        calibration = Calibration(**arrays)
+        parts: dict[str, dict[str, Any]] = defaultdict(dict)
+        for key, value in arrays.items():
+            table, _, name = key.rpartition(".")
+            parts[table][name] = value if value.ndim else value.item()
+    own = parts.pop("")
+    calibration = Calibration(**own, tables=tuple(GainTable(**table) for table in parts.values()))
     centre = pointing if stream.array.delay_centre else None
     array = replace(stream.array, calibration=calibration, delay_centre=centre)
     return replace(stream, array=array, pointing=pointing)

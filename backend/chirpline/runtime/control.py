@@ -27,8 +27,10 @@ def control(out_dir: str | PathLike[str], command: str, **arguments: Any) -> dic
     `unflag` (`antennas`, and `mhz` as pairs of low and high), `calibration` (`file`), `dump` (`duration_s`)
     and `stop`. The result's `time_s` is when it takes effect. Raises InputError if the run refuses it.
     """
-    if isinstance(arguments.get("file"), str | PathLike):
-        arguments["file"] = str(Path(arguments["file"]).absolute())
+    if isinstance(file := arguments.get("file"), str | PathLike):
+        arguments["file"] = str(Path(file).absolute())
+    elif isinstance(file, list | tuple):
+        arguments["file"] = [str(Path(each).absolute()) for each in file]
     with socket.socket(socket.AF_UNIX) as connection:
         try:
             with _address(Path(out_dir)) as address:

@@ -19,12 +19,11 @@ from chirpline.telemetry.snapshot import FLAGS_FILE, STATUS_FILE, TELEMETRY_FILE
 from chirpline.telemetry.unsearched import UNSEARCHED_FILE
 
 CHECKPOINT_FILE = "checkpoint.json"
-CALIBRATION_COPY = ".calibration.npz"
 WRITTEN_FILE = ".written.jsonl"
 _WRITTEN_VERSION = 1
 _RESULTS = (
     "candidates.csv", "rejected.csv", RECORD_FILE, TELEMETRY_FILE, STATUS_FILE, UNSEARCHED_FILE,
-    FLAGS_FILE, GRID_FILE, CHECKPOINT_FILE, WRITTEN_FILE, COMMANDS_FILE, CALIBRATION_COPY,
+    FLAGS_FILE, GRID_FILE, CHECKPOINT_FILE, WRITTEN_FILE, COMMANDS_FILE,
 )  # fmt: skip
 _LOCK_WAIT_S = 2.0
 _RESERVED_BYTES = 512 << 10

@@ -49,8 +49,7 @@ class Channelise(Conditioner):
     def process(self, block: Block) -> Iterator[Block]:
         cells, split = self._cells, self._cells.split
         data = self.context.empty(self._output.shape(block.samples // split), np.int8)
-        settings, shares = block.extras["setting"], masks.spectrum_shares(block, cells)
-        amplitudes = block.extras["amplitude"] * (self._phasing.phasors(block.first_sample) != 0)
+        (settings, amplitudes), shares = self._amplitudes(block), masks.spectrum_shares(block, cells)
         used = amplitudes > 0
         alive, inputs = used.any(axis=(2, 3)), used.sum(axis=3, dtype=np.float32)
         valid = shares * np.repeat(alive[settings].T, cells.spectra, axis=1)[..., None, None]
@@ -61,7 +60,7 @@ class Channelise(Conditioner):
                 phasors = self._phasing.phasors(block.first_sample + start)
                 weights, made_for = NOISE_COUNTS * math.sqrt(2) * amplitudes[setting] * phasors, key
             ratio, gain = self._fill_cell(block, start, weights, inputs[setting], data[span], valid[span])
-            ratios.append(ratio / np.float32(1 + 2.5 * block.extras["error"][setting]))
+            ratios.append(ratio / np.float32(1 + 2.5 * block.extras["error"][block.extras["setting"][cell]]))
             gains.append(np.exp(np.log(gain[alive[setting]]).sum() / max(alive[setting].sum(), 1)))
         extras = {
             "pair_weight": masks.pair_weights(used, alive)[settings],
@@ -71,6 +70,17 @@ class Channelise(Conditioner):
         kept = valid.reshape(len(valid), len(settings), -1).mean(axis=2).T[..., None] * inputs[settings]
         self._report_masks(block, kept.mean(axis=1) / data.shape[3])
         yield Block(data, block.axes, block.first_sample // split, valid[..., None], extras)
+
+    def _amplitudes(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's setting, and each setting's amplitudes. A new solution makes a new setting too."""
+        own, starts = (
+            block.extras["setting"],
+            range(block.first_sample, block.end_sample, self._cells.samples),
+        )
+        keys = own + len(block.extras["amplitude"]) * np.array([*map(self._phasing.solution, starts)])
+        _, firsts, settings = np.unique(keys, return_index=True, return_inverse=True)
+        solved = np.array([self._phasing.phasors(starts[cell]) != 0 for cell in firsts])
+        return settings, block.extras["amplitude"][own[firsts]] * solved
 
     def _report_masks(self, block: Block, kept: np.ndarray) -> None:
         """`kept` (cell, channel) also lacks the padding after a recording's end, which is no loss."""

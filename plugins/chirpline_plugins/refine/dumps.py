@@ -3,7 +3,7 @@
 import csv
 import math
 from contextlib import ExitStack
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from chirpline_plugins.refine.subbands import Window
 from chirpline_plugins.sinks.files import Journal, out_dir, whole_file
 from chirpline_plugins.sinks.text import csv_line
 
+_GAINS = 4096  # across the band, where they come from other software's tables
 _PIECE_BYTES = 8 << 20
 _VOLTAGE_WIDTHS, _FILTERBANK_WIDTHS = 16, 64  # kept before and after the sweep
 _CHANNELS, _MOST_SPECTRA, _SPECTRA_A_WIDTH = 256, 1 << 14, 3
@@ -46,7 +47,10 @@ def write_span(folder: Path, span: range, stream: VoltageStream, context: Contex
         rows = zip(stream.array.names, *stream.array.positions_m.T.tolist(), strict=True)
         csv.writer(table).writerows([("name", "east_m", "north_m", "up_m"), *rows])
     with whole_file(folder / "calibration.npz") as path:
-        write_calibration(path, stream.array)
+        fine = replace(stream.band, channels=stream.band.channels * -(-_GAINS // stream.band.channels))
+        mjd = stream.mjd(stream.time_s((first + end) / 2))
+        calibration = stream.array.calibration.sampled(fine.frequencies_hz, mjd)
+        write_calibration(path, replace(stream.array, calibration=calibration))
     with whole_file(folder / "deployment.toml") as path:
         path.write_text(tomli_w.dumps(_deployment(stream, context, files)), encoding="utf-8")
 

@@ -155,7 +155,7 @@ class Subbands:
         """Weights (sub-band, antenna, polarisation, fine) that equalise and calibrate; their frequencies."""
         voltages, split = self.voltages, max(self._split, self.voltages.split)
         fine_hz = voltages.frequencies_hz(split)
-        response = self._stream.array.calibration.response(fine_hz)
+        response = self._stream.array.calibration.response(fine_hz, voltages.mjd)
         amplitudes = np.repeat(voltages.amplitudes, split // voltages.split, axis=1)
         weights = (amplitudes * response.conj() / np.maximum(abs(response), 1e-30)).astype(np.complex64)
         weights = weights.reshape(len(weights), len(self.frequencies_hz), -1, weights.shape[-1])

@@ -44,7 +44,9 @@ class Voltages:
         smooth = ndimage.median_filter(level, (1, _SMOOTHED_CHANNELS, 1), mode="mirror")
         tolerance = 1 + _SIGMAS * error
         raised = (level > tolerance * smooth) & excise
-        response = stream.array.calibration.response(self.frequencies_hz(self.split))
+        self.mjd = stream.mjd(sum(span_s) / 2)
+        """The time whose calibration serves the whole span."""
+        response = stream.array.calibration.response(self.frequencies_hz(self.split), self.mjd)
         usable = (level > 0) & (smooth > 0) & (response != 0)
         self.noise = usable * np.where(raised, smooth / np.maximum(level, 1e-30), 1)
         """The noise power left after weighting: 1, or less where narrowband RFI is faded out."""

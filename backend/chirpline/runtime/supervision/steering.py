@@ -5,7 +5,6 @@ starts at the latest of those, so that all band shards change together.
 """
 
 import json
-import shutil
 import time
 from collections.abc import Callable, Generator
 from contextlib import closing
@@ -14,6 +13,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from chirpline.arrays import check_calibration
 from chirpline.config.commands import Calibrate, Dump, Setup, Stop, Unflag, parse_command
 from chirpline.core.errors import InputError, RunError
 from chirpline.core.options import Options
@@ -23,14 +23,13 @@ from chirpline.pipeline.bands import BandShard
 from chirpline.pipeline.graph import SOURCE
 from chirpline.pipeline.scans import Scan, during, make_scan, scan_at
 from chirpline.runtime.control import Listener, answer
-from chirpline.runtime.folder import CALIBRATION_COPY, record_written_files
+from chirpline.runtime.folder import record_written_files
 from chirpline.runtime.hosts import processes
 from chirpline.runtime.layout import Layout
 from chirpline.runtime.supervision.pool import Member
 from chirpline.runtime.supervision.progress import Progress
 from chirpline.runtime.transport.channel import Channel, Note
 from chirpline.runtime.workers.voltage_buffer import VoltageBuffer
-from chirpline.telemetry.files import replacing
 from chirpline.telemetry.record import COMMANDS_FILE, Record
 
 _PATIENCE_S = 20.0
@@ -58,7 +57,9 @@ class Steering:
         stream, telescope = self._graph.stream, self._graph.deployment.telescope
         if isinstance(stream, VoltageStream) and telescope:
             channels = self._graph.output_of("channelise").band
-            self._setup = self._with_own_copy(Setup(stream, channels, telescope, stream.pointing))
+            self._setup = Setup(stream, channels, telescope, stream.pointing)
+            for file in telescope.calibration_files:
+                self._setup.read(self._graph.deployment.folder / file)
 
     def advance(self, members: list[Member], is_ending: bool) -> None:
         """Do what can be done without waiting."""
@@ -94,11 +95,13 @@ class Steering:
             raise InputError("This run's source does not give an array's voltages, so it takes only `stop`.")
         if isinstance(command, Dump):
             return (yield from self._dump(command.duration_s, note))
-        setup = self._setup.after(command, self._graph.stream.time_s(self._progress.read_samples))
+        now_s = self._graph.stream.time_s(self._progress.read_samples)
+        setup = self._setup.after(command, now_s)
         scan = self._checked_scan(setup, command)
+        is_new = isinstance(command, Calibrate)
+        warnings = check_calibration(during(scan, setup.stream), now_s) if is_new else []
         scan["first_sample"] = yield from self._agreed_sample()
-        setup = self._with_own_copy(setup) if isinstance(command, Calibrate) else setup
-        entry = note(scan["first_sample"])
+        entry = note(scan["first_sample"], **({"warnings": warnings} if warnings else {}))
         earlier = [each for each in self._scans_in_use() if each["first_sample"] < scan["first_sample"]]
         self._setup, self.scans = setup, [*earlier, scan]
         return entry
@@ -141,16 +144,6 @@ class Steering:
                 raise RunError(f"The source gave no answer in {_PATIENCE_S:g} s, so nothing was changed.")
             yield
         raise InputError("The run is ending, and takes no more commands.")
-
-    def _with_own_copy(self, setup: Setup) -> Setup:
-        """Later commands read the calibration again, by when its file may have been replaced."""
-        if not setup.telescope.calibration:
-            return setup
-        copy = self._progress.folder / CALIBRATION_COPY
-        path = self._graph.deployment.folder / setup.telescope.calibration
-        with path.open("rb") as original, replacing(copy, durable=False) as file:
-            shutil.copyfileobj(original, file)
-        return setup.with_calibration(str(copy))
 
     def _note(self, given: Note, sample: int, **more: Any) -> Note:
         stream = self._graph.stream

@@ -46,14 +46,16 @@ class Recording:
         frequencies_hz = self.band(split).frequencies_hz
         baseband_hz = frequencies_hz - np.repeat(stream.band.frequencies_hz, split)
         calibration, inputs = stream.array.calibration, slice(stream.polarisations)
-        response = calibration.response(frequencies_hz)[..., inputs]
-        undo_paths = (response.conj() / np.maximum(abs(response), 1e-30)).astype(np.complex64)
+        solution, undo_paths = -1, np.zeros(0)
         # Puts the FFT's bins in ascending order, at the centres of channels that tile the band.
         twist = np.exp(1j * np.pi * np.arange(split) * (split - 1) / split).astype(np.complex64)
         end, step = span.stop - len(span) % split, self._piece_samples(split)
         for first in range(span.start, end, step):
             length = min(step, end - first)
             time_s = stream.time_s(first + length / 2)
+            if solution != (solution := int(np.searchsorted(calibration.changes_mjd, stream.mjd(time_s)))):
+                response = calibration.response(frequencies_hz, stream.mjd(time_s))[..., inputs]
+                undo_paths = (response.conj() / np.maximum(abs(response), 1e-30)).astype(np.complex64)
             leads_s = sky.leads_s(stream, time_s, sky.direction(stream, time_s))
             late = (calibration.delays_s[:, inputs] - leads_s[:, None]) * stream.sample_rate_hz
             shifts = np.rint(late - np.median(late)).astype(int)

@@ -100,11 +100,14 @@ class Observation:
             or paths.cable_dispersion_s.any()
             or paths.flagged.any()
             or paths.gains is not None
+            or paths.tables
         ):
             # Our plain table has no room for signal paths, so the telescope's own files stay in use.
             for key in ("antennas", "calibration"):
                 if given.get(key) and isinstance(given[key], str):
                     given[key] = str(self.deployment.folder / given[key])
+                elif isinstance(given.get(key), list):
+                    given[key] = [str(self.deployment.folder / file) for file in given[key]]
             return given
         return {
             "name": given.get("name", "telescope"),

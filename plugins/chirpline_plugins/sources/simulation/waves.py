@@ -45,7 +45,7 @@ class Waves:
         flight_s *= 2 if stream.array.delay_centre else 1
         self._longest_delay_s = flight_s + np.abs(paths.delays_s).max() + cable_s
         self._plain_paths = paths.gains is None and not (
-            paths.delays_s.any() or paths.cable_dispersion_s.any() or paths.flagged.any()
+            paths.tables or paths.delays_s.any() or paths.cable_dispersion_s.any() or paths.flagged.any()
         )
 
     def layout(self, dm: float, width_s: float, extent_hz: float = math.inf) -> tuple[int, int]:
@@ -150,7 +150,7 @@ class Waves:
         tone = _phasor(turns_per_sample * index * step % 1 + turns_per_sample * np.arange(step))
         start_s, end_s = (self._stream.time_s(n * step) * self._drifts(emitter) for n in (index, index + 1))
         advances_s = self._advances_s(emitter, start_s)
-        response = self._response(advances_s, np.array([emitter.tone_hz]))
+        response = self._response(advances_s, np.array([emitter.tone_hz]), self._stream.time_s(index * step))
         voltages = math.sqrt(2 * emitter.power) * tone[None, :, None, None] * response[:, None]
         if end_s:
             turns = (self._advances_s(emitter, end_s) - advances_s) * emitter.tone_hz
@@ -179,7 +179,7 @@ class Waves:
         lit = _within(frequencies_hz, emitter.centre_hz, emitter.extent_hz)
         start = (active[0] - channels.start * subbands) * bins
         part = spectra[:, start + lit.start : start + lit.stop]
-        np.multiply(self._filter(emitter, advances_s, frequencies_hz[lit]), spectrum[lit], out=part)
+        np.multiply(self._filter(emitter, advances_s, frequencies_hz[lit], middle_s), spectrum[lit], out=part)
         voltages = fft.ifft(
             spectra.reshape(antennas, -1, length, polarisations), axis=2, norm="forward", overwrite_x=True
         ).swapaxes(1, 2)
@@ -253,11 +253,13 @@ class Waves:
         """How much earlier than the origin each antenna gets the wave."""
         return sky.leads_s(self._stream, time_s, emitter.direction(self._stream, time_s))
 
-    def _filter(self, emitter: Emitter, advances_s: np.ndarray, frequencies_hz: np.ndarray) -> np.ndarray:
+    def _filter(
+        self, emitter: Emitter, advances_s: np.ndarray, frequencies_hz: np.ndarray, time_s: float
+    ) -> np.ndarray:
         """`_response`, with the emitter's own spectrum and gains."""
         if (factor := self._fixed_filters.get(emitter)) is not None:
             return factor
-        factor = self._response(advances_s, frequencies_hz)
+        factor = self._response(advances_s, frequencies_hz, time_s)
         if math.isfinite(emitter.fwhm_hz):
             factor *= 0.25 ** np.square((frequencies_hz[:, None] - emitter.centre_hz) / emitter.fwhm_hz)
         if emitter.transmitter:
@@ -266,16 +268,17 @@ class Waves:
             ]
             factor = factor * gains * emitter.transmitter.passband(frequencies_hz)[:, None]
             held_bytes = sum(each.nbytes for each in self._fixed_filters.values())
-            if factor.nbytes + held_bytes < CACHE_BYTES and not self._drifts(emitter):
+            changes = self._drifts(emitter) or len(self._paths.changes_mjd)
+            if factor.nbytes + held_bytes < CACHE_BYTES and not changes:
                 self._fixed_filters[emitter] = factor
         return factor
 
-    def _response(self, advances_s: np.ndarray, frequencies_hz: np.ndarray) -> np.ndarray:
+    def _response(self, advances_s: np.ndarray, frequencies_hz: np.ndarray, time_s: float) -> np.ndarray:
         """The factor on the wave's spectrum, broadcastable to (antenna, frequency, polarisation)."""
         geometric = _phasor(advances_s[:, None] * frequencies_hz)[..., None]
         if self._plain_paths:
             return geometric
-        response = self._paths.response(frequencies_hz).astype(np.complex64)
+        response = self._paths.response(frequencies_hz, self._stream.mjd(time_s)).astype(np.complex64)
         return geometric * (response / np.maximum(np.abs(response), np.float32(1e-30)))
 
 
@@ -297,7 +300,7 @@ class Timetable:
 def live_inputs(stream: VoltageStream, paths: Calibration) -> np.ndarray:
     """Which inputs the calibration lets through: (antenna, polarisation)."""
     usable = ~paths.flagged if paths.gains is None else ~paths.flagged & paths.gains.any(axis=1)
-    return np.broadcast_to(usable, (stream.array.antennas, stream.polarisations))
+    return np.broadcast_to(usable[:, : stream.polarisations], (stream.array.antennas, stream.polarisations))
 
 
 def _within(ascending_hz: np.ndarray, centre_hz: float, width_hz: float) -> slice:
