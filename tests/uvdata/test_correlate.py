@@ -24,7 +24,11 @@ def correlated(folder, tables, dump_s=0.01, **options):
 
 
 def coherence(data):
-    means = (data.data_array * data.nsample_array).reshape(data.Ntimes, data.Nbls, -1, data.Npols).mean(axis=(0, 2))
+    means = (
+        (data.data_array * data.nsample_array)
+        .reshape(data.Ntimes, data.Nbls, -1, data.Npols)
+        .mean(axis=(0, 2))
+    )
     return means.real.sum() / abs(means).sum()
 
 
