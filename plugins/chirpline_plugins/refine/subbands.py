@@ -155,7 +155,9 @@ class Subbands:
         """Weights (sub-band, antenna, polarisation, fine) that equalise and calibrate; their frequencies."""
         voltages, split = self.voltages, max(self._split, self.voltages.split)
         fine_hz = voltages.frequencies_hz(split)
-        response = self._stream.array.calibration.response(fine_hz, voltages.mjd)
+        response = self._stream.array.calibration.response(fine_hz, voltages.mjd)[
+            ..., : self._stream.polarisations
+        ]
         amplitudes = np.repeat(voltages.amplitudes, split // voltages.split, axis=1)
         weights = (amplitudes * response.conj() / np.maximum(abs(response), 1e-30)).astype(np.complex64)
         weights = weights.reshape(len(weights), len(self.frequencies_hz), -1, weights.shape[-1])
@@ -181,7 +183,8 @@ class Subbands:
         away_hz = (np.arange(points) / points - 0.5) / self.sample_s / fine
         steps = self._weights[subbands] * _phasors(-leads_s * self._fine_hz[subbands, None])[:, :, None]
         chosen *= steps[..., None]
-        chosen *= _phasors((self._stream.array.calibration.delays_s - leads_s)[..., None, None] * away_hz)
+        delays_s = self._stream.array.calibration.delays_s[:, :polarisations]
+        chosen *= _phasors((delays_s - leads_s)[..., None, None] * away_hz)
         chosen *= self._chirp[subbands].reshape(-1, 1, 1, fine, points)
         self.operations += 3 * chosen.size
         return chosen.reshape(len(subbands), antennas, polarisations, -1)

@@ -47,7 +47,7 @@ class Voltages:
         self.mjd = stream.mjd(sum(span_s) / 2)
         """The time whose calibration serves the whole span."""
         response = stream.array.calibration.response(self.frequencies_hz(self.split), self.mjd)
-        usable = (level > 0) & (smooth > 0) & (response != 0)
+        usable = (level > 0) & (smooth > 0) & (response[..., : stream.polarisations] != 0)
         self.noise = usable * np.where(raised, smooth / np.maximum(level, 1e-30), 1)
         """The noise power left after weighting: 1, or less where narrowband RFI is faded out."""
         self.amplitudes = self.noise / np.sqrt(np.maximum(smooth, 1e-30))

@@ -278,7 +278,8 @@ class Waves:
         geometric = _phasor(advances_s[:, None] * frequencies_hz)[..., None]
         if self._plain_paths:
             return geometric
-        response = self._paths.response(frequencies_hz, self._stream.mjd(time_s)).astype(np.complex64)
+        response = self._paths.response(frequencies_hz, self._stream.mjd(time_s))
+        response = response[..., : self._stream.polarisations].astype(np.complex64)
         return geometric * (response / np.maximum(np.abs(response), np.float32(1e-30)))
 
 
