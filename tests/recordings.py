@@ -90,7 +90,7 @@ def guppi_block(payload, **keys):
     return header + bytes(-len(header) % 512 if keys.get("DIRECTIO") else 0) + payload
 
 
-def vdif_frame(samples, second, number, thread=0, station=1, invalid=False):
+def vdif_frame(samples, second, number, thread=0, station=1, invalid=False, extended=(0, 0, 0, 0)):
     """Of complex 8-bit samples (time, channel, part); seconds count from 2025."""
     words = (
         invalid << 31 | second,
@@ -98,7 +98,7 @@ def vdif_frame(samples, second, number, thread=0, station=1, invalid=False):
         int(np.log2(samples.shape[1])) << 24 | (samples.size + 32) // 8,
         1 << 31 | 7 << 26 | thread << 16 | station,
     )
-    return struct.pack("<4I16x", *words) + (samples.astype(int) + 128).astype(np.uint8).tobytes()
+    return struct.pack("<8I", *words, *extended) + (samples.astype(int) + 128).astype(np.uint8).tobytes()
 
 
 def tbx_frame(samples, channel, time):

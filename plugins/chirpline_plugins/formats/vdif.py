@@ -1,20 +1,24 @@
 """VDIF frames (VLBI Data Interchange Format, release 1.1.1): headers, and payloads as int8."""
 
 import struct
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import cache, cached_property
 
 import numpy as np
 
-from chirpline_plugins.formats.bits import LEVELS, unpack
+from chirpline_plugins.formats.bits import LEVELS, Coding, voltages
 
 HEADER_BYTES, LEGACY_HEADER_BYTES = 32, 16
 MAX_FRAME_BYTES = 1 << 24
 MAX_CHANNELS = 1 << 16
 MAX_THREADS = 1 << 10
 MAX_FRAMES_PER_SECOND = 1 << 24
+FILL_WORD = 0x11223344
+"""What Mark 5 and Mark 6 recorders write in place of lost data."""
 _EXTENDED_SYNC = 0xACABFEED
+MASKED_VERSION, _MARK_5B_VERSION = 4, 0xAB
+_MARK_5B_LEVELS = {1: LEVELS[1][::-1], 2: tuple(LEVELS[2][code] for code in (0, 2, 1, 3))}
 
 
 class FrameError(ValueError):
@@ -41,6 +45,8 @@ class FrameHeader:
     legacy: bool = False
     sample_rate_hz: int | None = None
     """Per channel. Only extended headers of versions 1 and 3 hold it."""
+    version: int = field(default=0, compare=False)
+    """Of the extended header that was read (EDV)."""
 
     def __post_init__(self) -> None:
         if self.bits not in LEVELS:
@@ -144,6 +150,7 @@ def parse_header(frame: bytes | bytearray | memoryview) -> FrameHeader:
         invalid=bool(words[0] >> 31),
         legacy=legacy,
         sample_rate_hz=rate_hz or None,
+        version=0 if legacy else words[4] >> 24,
     )
 
 
@@ -162,13 +169,27 @@ def build_header(header: FrameHeader) -> bytes:
     return struct.pack("<8I", *words)[: header.header_bytes]
 
 
-def decode_payload(payload: bytes | bytearray | memoryview | np.ndarray, header: FrameHeader) -> np.ndarray:
+def decode_payload(
+    payload: bytes | bytearray | memoryview | np.ndarray, header: FrameHeader, coding: Coding | None = None
+) -> np.ndarray:
     """int8 (time, channel, part). An array of many payloads, (..., byte), keeps its leading axes."""
     packed = payload if isinstance(payload, np.ndarray) else np.frombuffer(payload, np.uint8)
     if packed.shape[-1] != header.payload_bytes:
         raise FrameError(f"its payload has {packed.shape[-1]} bytes, not {header.payload_bytes}")
-    values = (packed ^ 0x80).view(np.int8) if header.bits == 8 else unpack(packed, LEVELS[header.bits], False)
+    levels = _MARK_5B_LEVELS.get(header.bits) if header.version == _MARK_5B_VERSION else None
+    values = voltages(packed, coding or Coding(header.bits, "unsigned"), levels=levels)
     return values.reshape(*packed.shape[:-1], header.samples, header.channels, header.parts)
+
+
+def valid_channels(frames: np.ndarray, header: FrameHeader) -> np.ndarray:
+    """(frame, channel) of (frame, byte), where extended version 4 marks which merged threads were there."""
+    if header.version != MASKED_VERSION:
+        return np.array(True)
+    # Threads are padded to a power of two, and each has as many channels.
+    threads = 1 << (max(1, int(frames[0, 18])) - 1).bit_length()
+    marks = np.unpackbits(frames[:, 24:32], axis=1, bitorder="little").astype(bool)
+    unmarked = (frames[:, 18:19] == 0) | (threads > 64)
+    return marks[:, np.arange(header.channels) * min(threads, 64) // header.channels] | unmarked
 
 
 def encode_payload(samples: np.ndarray, bits: int = 8) -> bytes:

@@ -1,5 +1,6 @@
 """The `lwa` source: the TBX and TBF transient buffers of Long Wavelength Array stations."""
 
+import re
 from collections import Counter
 from fractions import Fraction
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 import chirpline
 from chirpline import Band, InputError
 from chirpline_plugins.formats import bits
+from chirpline_plugins.formats.headers import assume
 from chirpline_plugins.sources.recording import files
 from chirpline_plugins.sources.recording.frames import FrameFile, Labels
 from chirpline_plugins.sources.recording.options import FileOptions
@@ -17,8 +19,8 @@ from chirpline_plugins.sources.recording.voltages import VoltageRecording
 
 SYNC = b"\xde\xc0\xde\x5c"
 CLOCK_HZ = 196_000_000
-SEARCHED_BYTES = 1 << 16
-"""A recording may start within a frame; the first whole one is looked for this far."""
+SEARCHED_BYTES = 1 << 22
+"""How far the first whole frame is looked for, past part of one or the frames of another mode."""
 TBF_STANDS, TBF_CHANNELS = 256, 12
 MAX_STANDS, MAX_FRAME_CHANNELS = 1024, 1024
 _START = [("sync", "S4"), ("kind", "u1"), ("", "V7")]
@@ -26,6 +28,7 @@ _TBF = np.dtype([*_START, ("channel", ">u2"), ("stands", ">u2"), ("time", ">i8")
 _TBX = np.dtype([*_START, ("channel", ">u4"), ("stands", ">u2"), ("channels", ">u2"), ("time", ">i8")])
 KINDS = {0x01: (_TBF, 7840), 0x05: (_TBF, 8192), 0x08: (_TBX, 8192)}
 """By a frame's fifth byte: its header, and the clock ticks in a sample."""
+_FRAME_START = re.compile(re.escape(SYNC) + b"[%s]" % bytes(KINDS))
 
 
 class LwaFile(Part):
@@ -37,12 +40,13 @@ class LwaFile(Part):
         self.path = path
         with path.open("rb") as file:
             start = file.read(SEARCHED_BYTES)
-        offset = start.find(SYNC, 0, max(0, len(start) - _TBX.itemsize))
-        if offset < 0 or start[offset + 4] not in KINDS:
+        if not (found := _FRAME_START.search(start, 0, max(0, len(start) - _TBX.itemsize))):
             raise InputError(
                 f"{path} does not start with an LWA TBX or TBF frame. Other LWA modes cannot be read; check "
                 "source.kind and source.files."
             )
+        if offset := found.start():
+            assume(f"The first {offset} bytes are no whole TBX or TBF frame, and are skipped.")
         self._layout, self._step = KINDS[start[offset + 4]]
         self._first = first = np.frombuffer(start, self._layout, 1, offset)[0]
         is_tbx = self._layout is _TBX
@@ -73,10 +77,11 @@ class LwaFile(Part):
         sound = (rest == phase) & (lanes + self._group <= self._step // 2)
         for name in {"sync", "kind", "stands", "channels"} & set(self._layout.names or ()):
             sound &= headers[name] == self._first[name]
-        return Labels(sound, ticks - first_tick, lanes, np.zeros(len(frames), bool))
+        filled = ~frames[:, : self._layout.itemsize].any(axis=1)
+        return Labels(sound, ticks - first_tick, lanes, filled, np.zeros(len(frames), bool))
 
     def first_bytes(self, limit: int) -> np.ndarray:
-        return self._frames.first_payloads(self._layout.itemsize, limit)
+        return self._frames.first_frames(limit)[:, self._layout.itemsize :]
 
     def read_into(self, out: np.ndarray, first: int) -> np.ndarray:
         stands, samples, channels = out.shape[:3]

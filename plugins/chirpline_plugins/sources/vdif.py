@@ -1,5 +1,6 @@
 """The `vdif` source: VDIF files."""
 
+import os
 from collections import Counter
 from dataclasses import replace
 from fractions import Fraction
@@ -12,15 +13,18 @@ from pydantic import Field
 import chirpline
 from chirpline import InputError
 from chirpline_plugins.formats import vdif
-from chirpline_plugins.formats.bits import Coding
+from chirpline_plugins.formats.headers import assume
 from chirpline_plugins.sources.recording import files
 from chirpline_plugins.sources.recording.frames import FrameFile, Labels
-from chirpline_plugins.sources.recording.options import BandOptions
+from chirpline_plugins.sources.recording.options import BandOptions, CodingOptions
 from chirpline_plugins.sources.recording.timeline import Part, Signal
 from chirpline_plugins.sources.recording.voltages import VoltageRecording, centred_band
 
+_SEARCHED_BYTES, _WINDOW_BYTES = 1 << 28, 1 << 21
+"""How far into a file its first valid frame is looked for, and in what pieces."""
 
-class VdifOptions(BandOptions):
+
+class VdifOptions(CodingOptions, BandOptions):
     polarisations: int | None = Field(None, ge=1, le=2)
     """How many consecutive threads make one antenna. By default 1, or 2 if each station has two."""
     threads: tuple[Annotated[int, Field(ge=0, lt=vdif.MAX_THREADS)], ...] | None = Field(None, min_length=1)
@@ -31,25 +35,31 @@ class VdifFile(Part):
     """Its inputs are its threads, station by station."""
 
     def __init__(self, path: Path, options: VdifOptions, counters: Counter[str]) -> None:
-        self.path = path
-        with path.open("rb") as file:
-            start = file.read(vdif.HEADER_BYTES)
+        self.path, self._threads = path, options.threads
+        position, start = _first_valid(path, options.threads)
         try:
             self._header = header = vdif.parse_header(start)
         except vdif.FrameError as error:
             raise InputError(
                 f"{path} is malformed, or not VDIF: {error}. Check the file and source.kind."
             ) from error
-        self.coding = Coding(header.bits, "unsigned")
+        self.coding = options.coding(header.bits, False, False)
         self._format = _format_words(np.frombuffer(start, "<u4", 4)[None])
         width_mhz, self._frame_rate = _rates(path, header, options)
-        self._frames = FrameFile(path, 0, header.frame_bytes, self._label, counters)
+        lead, offset = divmod(position, header.frame_bytes)
+        if offset:
+            files.warn(f"{path} starts within a frame. Its first {offset} bytes are skipped.")
+        self._frames = FrameFile(path, offset, header.frame_bytes, self._label, counters, lead)
         self._inputs = self._choose_inputs(options.threads)
+        if header.channels > 1:
+            assume("The channels of a frame are taken to be adjacent parts of one band.")
+        if header.is_complex:
+            assume("Each channel's centre is taken to be at 0 Hz.")
         self.stations = len(set(self._inputs // vdif.MAX_THREADS))
         self.signal = Signal(
             rate_hz=Fraction(self._frame_rate * header.samples),
             band=centred_band(options.centre_mhz or 0, width_mhz, header.channels),
-            descending=width_mhz < 0,
+            descending=self._is_lower_sideband(options),
             antennas=len(self._inputs),
             real=not header.is_complex,
         )
@@ -58,8 +68,15 @@ class VdifFile(Part):
 
     def _label(self, frames: np.ndarray) -> Labels:
         words = frames[:, :16].copy().view("<u4").astype(np.int64)
-        sound = (_format_words(words) == self._format).all(axis=1)
-        numbers, flagged = words[:, 1] & 0xFFFFFF, words[:, 0] >> 31 == 1
+        numbers, threads, marked = words[:, 1] & 0xFFFFFF, words[:, 3] >> 16 & 0x3FF, words[:, 0] >> 31 == 1
+        same = _format_words(words) == self._format
+        framed = (words[:, 2] & 0xFFFFFF) * 8 == frames.shape[1]
+        unread = framed & ~np.isin(threads, self._threads) if self._threads else np.zeros(len(frames), bool)
+        sound = (same.all(axis=1) | marked & framed) & ~unread
+        # Recorders fill a gap with a pattern or with zeros, under a true header or none.
+        ends = frames.view("<u8")[:, [self._header.header_bytes // 8, -1]]
+        filled = (ends == vdif.FILL_WORD * ((1 << 32) + 1)).any(axis=1) | ~ends.any(axis=1)
+        flagged = (marked & framed | filled) & ~unread
         beyond = sound & ~flagged & (numbers >= self._frame_rate)
         if beyond.sum() > 1 or beyond.all():
             raise InputError(
@@ -67,17 +84,37 @@ class VdifFile(Part):
                 f"rate gives only {self._frame_rate}. Correct source.bandwidth_mhz."
             )
         ticks = ((words[:, 0] & 0x3FFFFFFF) - self._header.seconds) * self._frame_rate + numbers
-        lanes = (words[:, 3] & 0xFFFF) * vdif.MAX_THREADS + (words[:, 3] >> 16 & 0x3FF)
-        return Labels(sound & (numbers < self._frame_rate), ticks, lanes, flagged)
+        lanes = (words[:, 3] & 0xFFFF) * vdif.MAX_THREADS + threads
+        return Labels(sound & ~beyond, ticks, lanes, flagged, unread)
+
+    def _is_lower_sideband(self, options: VdifOptions) -> bool:
+        """Extended version 3 gives each thread's sideband and tuning."""
+        given = options.bandwidth_mhz < 0 if options.bandwidth_mhz else None
+        if self._header.version != 3:
+            if given is None:
+                assume("The frames do not give the sideband, so it is taken to be the upper.")
+            return bool(given)
+        words = self._frames.first_frames().view("<u4")
+        lower = set((words[:, 7] >> 16 & 1 == 0).tolist())
+        cure = "Give source.bandwidth_mhz, negative for a lower sideband"
+        if len(lower) > 1 and given is None:
+            raise InputError(f"{self.path} has threads of both sidebands. {cure}, and pick source.threads.")
+        if len(lower) > 1 or len(np.unique(words[:, 6])) > 1:
+            files.warn(
+                f"{self.path}: its threads differ in tuning or sideband, but are searched as one band. If "
+                "they are sub-bands, pick those of one in source.threads."
+            )
+        elif lower == {True} and not given:
+            taken = "followed" if given is None else "overruled by a positive source.bandwidth_mhz"
+            files.warn(f"{self.path}: its frames are marked as a lower sideband, which is {taken}. {cure}.")
+        return lower == {True} if given is None else given
 
     def _choose_inputs(self, threads: tuple[int, ...] | None) -> np.ndarray:
         stations, held = np.divmod(self._frames.lanes, vdif.MAX_THREADS)
         if threads is None:
             return self._frames.lanes
-        if len(set(threads)) < len(threads) or not set(threads) & set(held):
-            raise InputError(
-                f"source.threads: {self.path} has the threads {np.unique(held).tolist()}. List each once."
-            )
+        if len(set(threads)) < len(threads):
+            raise InputError("source.threads names a thread twice. List each once.")
         if absent := sorted(set(threads) - set(held)):
             files.warn(f"{self.path} has no frames of the thread(s) {absent}. They are masked.")
         return (np.unique(stations)[:, None] * vdif.MAX_THREADS + threads).ravel()
@@ -93,7 +130,7 @@ class VdifFile(Part):
         self.signal = replace(self.signal, antennas=len(stations) // 2, polarisations=2)
 
     def first_bytes(self, limit: int) -> np.ndarray:
-        return self._frames.first_payloads(self._header.header_bytes, limit)
+        return self._frames.first_frames(limit)[:, self._header.header_bytes :]
 
     def read_into(self, out: np.ndarray, first: int) -> np.ndarray:
         header, (antennas, samples, channels, polarisations, _) = self._header, out.shape
@@ -101,24 +138,65 @@ class VdifFile(Part):
         ticks = -(-(skipped + samples) // header.samples)
         word = f"u{header.parts}"
         whole = np.empty((antennas, polarisations, ticks, header.samples, channels), word)
-        present = np.zeros((antennas, polarisations, ticks), bool)
+        marked = channels if header.version == vdif.MASKED_VERSION else 1
+        present = np.zeros((antennas, polarisations, ticks, marked), bool)
         order = np.argsort(self._inputs)
         for times, lanes, frames in self._frames.find(first_tick, first_tick + ticks):
-            if not (wanted := np.isin(lanes, self._inputs)).all():
-                times, lanes, frames = times[wanted], lanes[wanted], frames[wanted]
             where = (
                 *np.divmod(order[np.searchsorted(self._inputs, lanes, sorter=order)], polarisations),
                 times,
             )
-            whole[where] = vdif.decode_payload(frames[:, header.header_bytes :], header).view(word)[..., 0]
-            present[where] = True
+            values = vdif.decode_payload(frames[:, header.header_bytes :], header, self.coding)
+            whole[where] = values.view(word)[..., 0]
+            present[where] = vdif.valid_channels(frames, header)
         series = whole.reshape(antennas, polarisations, -1, channels)[:, :, skipped : skipped + samples]
         for polarisation in range(polarisations):
             out.view(word)[..., polarisation, 0] = series[:, polarisation]
         if present.all():
             return np.ones((1,) * 5, bool)
-        valid = present.swapaxes(1, 2).repeat(header.samples, axis=1)
-        return valid[:, skipped : skipped + samples, None, :, None]
+        valid = present.transpose(0, 2, 3, 1).repeat(header.samples, axis=1)
+        return valid[:, skipped : skipped + samples, :, :, None]
+
+
+def _synchronise(path: Path) -> tuple[int, int]:
+    """The place and length of the first frame. VDIF has no signature, but one frame leads to the next."""
+    size = path.stat().st_size
+    with path.open("rb") as file:
+        stated = os.pread(file.fileno(), 3, 8)
+        length = 8 * int.from_bytes(stated, "little")
+        if 16 < length <= vdif.MAX_FRAME_BYTES and os.pread(file.fileno(), 3, length + 8) == stated:
+            return 0, length
+    for offset in range(0, min(size, _SEARCHED_BYTES), _WINDOW_BYTES // 2):
+        words = files.read_bytes(path, offset, min(_WINDOW_BYTES, size - offset) // 4 * 4).view("<u4")
+        lengths = 2 * (words[2:-1] & 0xFFFFFF).astype(int)
+        at = np.flatnonzero((lengths > 4) & (lengths + np.arange(len(lengths)) < len(lengths)))
+        after = at + lengths[at]
+        # The next frame has the same length, and another time or thread.
+        moves = (words[at + 1] != words[after + 1]) | (words[at + 3] != words[after + 3])
+        if len(at := at[moves & (words[at + 2] == words[after + 2])]):
+            return offset + 4 * int(at[0]), 4 * int(lengths[at[0]])
+    return 0, 0
+
+
+def _first_valid(path: Path, threads: tuple[int, ...] | None) -> tuple[int, bytes]:
+    """The place and header of the first valid frame that is read, or failing that of the first frame."""
+    position, length = _synchronise(path)
+    size, held = path.stat().st_size, set()
+    step = max(4, (1 << 18) // max(1, length))
+    for offset in range(position, min(size, _SEARCHED_BYTES) - length + 1, step * length) if length else ():
+        words = files.read_bytes(path, offset, min(step, (size - offset) // length), length).view("<u4")
+        framed, own = (words[:, 2] & 0xFFFFFF) * 8 == length, words[:, 3] >> 16 & 0x3FF
+        held |= set(own[framed].tolist())
+        if len(rows := np.flatnonzero(framed & np.isin(own, threads or own) & (words[:, 0] >> 31 == 0))):
+            # One damaged header must not set the format.
+            _, firsts, counts = np.unique(_format_words(words[rows, :4]), True, return_counts=True, axis=0)
+            position = offset + length * int(rows[firsts[counts.argmax()]])
+            break
+    if threads and held and not held & set(threads):
+        raise InputError(f"source.threads: {path} has the threads {sorted(held)}. Choose from those.")
+    with path.open("rb") as file:
+        file.seek(position)
+        return position, file.read(vdif.HEADER_BYTES)
 
 
 def _format_words(words: np.ndarray) -> np.ndarray:
@@ -143,6 +221,9 @@ def _rates(path: Path, header: vdif.FrameHeader, options: VdifOptions) -> tuple[
             f"{path}: a bandwidth of {abs(width_mhz):g} MHz makes {frame_rate:.8g} frames a second, but "
             f"VDIF has a whole number up to {vdif.MAX_FRAMES_PER_SECOND}. Correct source.bandwidth_mhz."
         )
+    if header.sample_rate_hz not in (None, round(frame_rate) * header.samples):
+        stated_mhz = (header.sample_rate_hz or 0) * mhz_per_rate
+        files.warn(f"{path}: its frames give a bandwidth of {stated_mhz:g} MHz, not source.bandwidth_mhz.")
     return width_mhz, round(frame_rate)
 
 
@@ -168,7 +249,9 @@ class VdifSource(VoltageRecording):
             return 1
         earliest = min(parts, key=lambda part: part.start_s)
         stations = sum(part.stations for part in parts if not part.follows(earliest))
-        return 2 if self.context.array and self.context.array.antennas == stations else 1
+        if is_paired := bool(self.context.array and self.context.array.antennas == stations):
+            assume("The two threads of each station are taken to be its polarisations.")
+        return 1 + is_paired
 
 
 @chirpline.hookimpl
