@@ -250,7 +250,7 @@ def test_mark_5b_payloads_keep_their_own_levels(bits):
     threads=st.permutations([0, 5, 1023]),
 )
 def test_legal_vdif_reads_back(tmp_path_factory, bits, channels, legacy, signed, endian, first, threads):
-    codes = noise(3, 12, 32, channels, 2, bits=bits).astype(int)  # thread, frame, and then as in a frame
+    codes = noise(3, 12, 32, channels, 2, bits=bits).astype(int)
     levels = {1: 40 * codes + 20, 2: np.array([10, 33, -33, -10])[codes % 4], 4: 8 * codes, 8: codes}[bits]
     path = tmp_path_factory.mktemp("vdif") / "a"
     with path.open("wb") as file:
@@ -266,3 +266,21 @@ def test_legal_vdif_reads_back(tmp_path_factory, bits, channels, legacy, signed,
     stream, data, _ = read_all("vdif", path, 3, **options)
     assert np.array_equal(data.reshape(codes.shape), levels[np.argsort(threads)])
     assert stream.start_ns == START_NS + first * 10**7
+
+
+def test_files_that_were_split_between_two_threads_follow_each_other(tmp_path):
+    truth = noise(2, 160, 2, 1, 2)
+    written = [frame_of(truth, tick, antenna, 0) for tick, antenna in np.ndindex(20, 2)]
+    (tmp_path / "a0").write_bytes(b"".join(written[:21]))
+    (tmp_path / "a1").write_bytes(b"".join(written[21:]))
+    truth[0, 80:88] = 0
+    assert np.array_equal(read_all("vdif", tmp_path / "a?", 2, **BAND)[1], truth)
+
+
+def test_an_antenna_that_is_flagged_throughout_is_masked(tmp_path):
+    truth = noise(2, 160, 2, 1, 2)
+    for antenna in range(2):
+        written = [frame_of(truth, tick, antenna, 0, invalid=antenna) for tick in range(20)]
+        (tmp_path / f"a{antenna}").write_bytes(b"".join(written))
+    valid = read_all("vdif", tmp_path / "a?", 2, **BAND)[2]
+    assert valid[0].all() and not valid[1].any()

@@ -154,3 +154,9 @@ def test_antennas_in_another_order_than_the_table_are_refused(tmp_path):
     assert source.parts()[0].pointing.longitude_deg == 292.5
     with pytest.raises(InputError, match=r'ANTNMS00.*telescope.use = \["1", "0", "2"\]'):
         opened("guppi", write(tmp_path / "a", truth, (0,), ANTNMS00="1B,0B", ANTNMS01="2B"), 3)
+
+
+def test_a_file_may_start_with_the_last_block_of_the_one_before(tmp_path):
+    truth = noise(1, 80, 4, 2, 2)
+    paths = [write(tmp_path / f"{n}.raw", truth, range(n, n + 3)) for n in (0, 2)]
+    assert np.array_equal(read_all("guppi", paths)[1], truth)

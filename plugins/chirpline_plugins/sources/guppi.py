@@ -54,6 +54,8 @@ class GuppiFile(BlockFile):
             raise header.fault("BLOCSIZE", "OBSNCHAN, NPOL and NBITS do not divide it into whole samples")
         self.overlap = header.integer("OVERLAP", 0, self._block_samples - 1, 0)
         self._place(header, options, self._find_blocks(header))
+        if len(self.firsts) > 2:  # The next file may start with a repeat of the last block.
+            self.overlap = self._block_samples
         self.target = header.text("SRC_NAME", "")
         self.pointing = tracked(*headers.position_deg(header, "RA_STR", "DEC_STR", decimal=True))
         lists = (header.text(f"ANTNMS{number:02}", "") for number in range(100))

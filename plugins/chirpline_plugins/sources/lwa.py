@@ -68,6 +68,7 @@ class LwaFile(Part):
         self.signal = Signal(rate_hz=rate_hz, band=band, polarisations=2, antennas=stands)
         self.start_s = Fraction(int(first["time"]) + self._frames.first_tick * self._step, CLOCK_HZ)
         self.samples = self._frames.ticks
+        self.overlap = int(self.samples > 2)  # It may have been split between the frames of one time.
 
     def _label(self, frames: np.ndarray) -> Labels:
         headers = frames[:, : self._layout.itemsize].copy().view(self._layout)[:, 0]

@@ -65,6 +65,8 @@ class VdifFile(Part):
         )
         self.start_s = header.posix_s + Fraction(self._frames.first_tick, self._frame_rate)
         self.samples = self._frames.ticks * header.samples
+        # A file may have been split between the threads of one time.
+        self.overlap = header.samples * (self._frames.ticks > 2)
 
     def _label(self, frames: np.ndarray) -> Labels:
         words = frames[:, :16].copy().view("<u4").astype(np.int64)

@@ -71,14 +71,10 @@ class CodingOptions(FileOptions):
         return Coding(bits, kind, big_endian, "source.signed", "source.endian")
 
 
-class SpectrumOptions(StartOptions):
+class SpectrumOptions(CodingOptions, StartOptions):
     ifs: tuple[NonNegativeInt, ...] | None = Field(None, min_length=1)
     """Which polarisation products (IFs) to add up, counted from 0: [0, 1] for AABB, [0] for Stokes IQUV."""
     coherent_dm: float = Field(0.0, ge=0, le=1e5)
     """The DM, in pc/cm^3, at which each channel was dedispersed coherently. It replaces CHAN_DM."""
     frequency_unit: Literal["Hz", "kHz", "MHz", "GHz"] | None = None
     """The unit of the header's frequencies, if its writer did not keep to the format's."""
-    signed: bool | None = None
-    """Whether integer samples are two's complement, where the header does not say or is wrong."""
-    endian: Literal["little", "big"] | None = None
-    """The byte order, if not the format's. Below 8 bits, "big" puts a byte's first sample on top."""

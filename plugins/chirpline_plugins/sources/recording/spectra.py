@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from fractions import Fraction
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -97,8 +97,7 @@ def coding(bits: int, signed: bool | np.ndarray, big_endian: bool, options: Spec
         as_signed, as_unsigned = (np.abs(np.diff(values, axis=0)).sum() for values in readings)
         signed = bool(as_signed < as_unsigned)
         assume(f"The header can mean either sign, and the samples look {'signed' if signed else 'unsigned'}.")
-    kind: Any = "float" if bits == 32 else "signed" if signed else "unsigned"
-    return Coding(bits, kind, big_endian, "source.signed", "source.endian")
+    return options.coding(bits, None if bits == 32 else bool(signed), big_endian)
 
 
 def decoded(packed: np.ndarray, coding: Coding) -> np.ndarray:
