@@ -55,7 +55,9 @@ def _costs(scene: Scene, duration_s: float) -> dict[str, tuple[float, float, flo
             chirpline.find_pulses(deployment)
             peak_bytes = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
-            graph = Graph(deployment)
-            rate = sum(node.stage.predicted_operations_per_s or 0 for node in graph.nodes.values())
-            costs[method] = cpu_s, rate * duration_s, float(peak_bytes), float(graph.memory_bytes())
+            stages = [node.stage for node in Graph(deployment).nodes.values()]
+            rate = sum(stage.predicted_operations_per_s or 0 for stage in stages)
+            # The plan adds queues between processes, which this run in one process does not have.
+            planned_bytes = sum(stage.memory_bytes for stage in stages)
+            costs[method] = cpu_s, rate * duration_s, float(peak_bytes), float(planned_bytes)
     return costs
