@@ -40,13 +40,14 @@ def test_a_pulse_too_faint_in_every_coarse_pixel_is_climbed_to(node):
     assert np.hypot(*(found.offset - offset)) < 0.2 * coarse.size
 
 
-@pytest.mark.parametrize("spike", [0, 1e3, 1e7])
-def test_a_packed_history_gives_the_same_window_whatever_its_range(spike):
+@pytest.mark.parametrize(("spike", "bits"), [(0, 8), (1e3, 16), (1e7, 32)])
+def test_a_packed_history_gives_the_same_window_whatever_its_range(spike, bits):
     dumps = np.random.default_rng(3).normal(50, 7, (200, 5, 20)).astype(np.float32)
     dumps[70, 2, 3] += 7 * spike
     block = chirpline.Block(dumps, ("time", "beam", "channel"), 0, np.ones((200, 1, 20), np.float32))
     plain, packed = History(32, 3), History(32, 3, packs=True)
     plain.append(block)
     packed.append(block)
-    np.testing.assert_allclose(packed.window(10, 200).data, plain.window(10, 200).data, atol=0.02)
-    assert sum(segment.dumps.nbytes for segment in packed._segments.values()) < 0.75 * dumps.nbytes
+    errors = packed.window(10, 200).data - plain.window(10, 200).data
+    assert abs(errors).max() < 0.05 and errors.var() < 1e-3  # in sigmas, so under 0.05% of the S/N is lost
+    assert [8 * packed._segments[index].dumps.itemsize for index in range(4)] == [8, 8, bits, 8]

@@ -32,7 +32,7 @@ class Chunking:
     reach: int
     """How many segments on either side have a say in a segment's mean and noise."""
     packs: bool = False
-    """Whether the history is held in 16 bits wherever that loses nothing to speak of."""
+    """Whether the history is held in 8 or 16 bits wherever that loses nothing to speak of."""
 
     @property
     def window(self) -> int:
@@ -40,9 +40,9 @@ class Chunking:
 
     @property
     def held(self) -> int:
-        """The most dumps that are in memory at once. A packed one counts as half."""
+        """The most dumps that are in memory at once. A packed one counts as a quarter."""
         dumps = self.window + (self.reach + 3) * self.segment
-        return dumps // 2 + self.segment if self.packs else dumps
+        return dumps // 4 + self.segment if self.packs else dumps
 
 
 class ChunkedSearch(Stage):

@@ -113,15 +113,16 @@ class _Segment:
         self._skip_to(self.dumps.shape[1])
 
     def pack(self) -> np.ndarray | None:
-        """Hold a whole segment as int16, unless its range is too great. Returns the memory that is freed."""
+        """Hold a whole segment in the fewest bits that its range allows. Returns the memory that is freed."""
         _, sigma, _ = self.statistics
         largest = np.maximum(self.dumps.max(axis=(0, 1)), -self.dumps.min(axis=(0, 1)))
-        steps = np.where(largest > 0, largest / np.iinfo(np.int16).max, np.float32(1))
-        if not ((steps <= _COARSEST_STEP * sigma) | (largest == 0)).all():
-            return None
-        floats, self.steps = self.dumps, steps
-        self.dumps = np.rint(np.divide(floats, steps, out=floats), out=floats).astype(np.int16)
-        return floats
+        for dtype in (np.int8, np.int16):
+            steps = np.where(largest > 0, largest / np.iinfo(dtype).max, np.float32(1))
+            if ((steps <= _COARSEST_STEP * sigma) | (largest == 0)).all():
+                floats, self.steps = self.dumps, steps
+                self.dumps = np.rint(np.divide(floats, steps, out=floats), out=floats).astype(dtype)
+                return floats
+        return None
 
     @cached_property
     def statistics(self) -> _Statistics:
@@ -162,7 +163,7 @@ class _Segment:
 
 class History:
     """Dumps in segments on a fixed grid. A segment's levels come from `reach` segments either side, in a way
-    that a pulse cannot move far however bright it is. If it `packs`, whole segments take half the memory."""
+    that a pulse cannot move far however bright it is. If it `packs`, whole segments are held as integers."""
 
     def __init__(self, segment_samples: int, reach: int, packs: bool = False) -> None:
         self._length, self._reach, self._packs = segment_samples, reach, packs
