@@ -9,6 +9,7 @@ from chirpline.core.errors import InputError
 
 __all__ = [
     "AsJson", "DeploymentFile", "Methods", "Overwrite", "Refine", "Settings", "Workers", "check_output",
+    "check_plot",
 ]  # fmt: skip
 
 _PLOT_SUFFIXES = (".png", ".svg", ".pdf")

@@ -42,7 +42,7 @@ def _is_guppi(start: bytes) -> bool:
 
 
 METAFITS = Format("an MWA metafits file", _FITS + rb"'TILEDATA", cure="Give it as the antenna table.")
-TEXT = Format("text", rb"\xff\xfe|\xfe\xff|(?=.*[\r\n])[^\0-\x08]+\Z")
+TEXT = Format("text", rb"\xff\xfe|\xfe\xff|(?=.*[\r\n])[^\0-\x08]+\Z", suffixes=(".csv",))
 MEASUREMENT_SET = Format("a Measurement Set", rb"(?!)", "visibilities")
 FORMATS = (
     Format("a SIGPROC file", sigproc.is_filterbank, "filterbank"),

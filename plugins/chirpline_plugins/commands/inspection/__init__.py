@@ -1,0 +1,1 @@
+"""What `chirpline inspect` finds out, prints and draws."""
