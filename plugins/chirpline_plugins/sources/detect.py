@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from chirpline import InputError
 from chirpline_plugins.formats import cards, dada, sigproc, vdif
-from chirpline_plugins.sources.recording.files import reading
 
 SPECTRUM_KINDS = ("filterbank", "psrfits")
 _START_BYTES = 1 << 16
@@ -75,11 +74,13 @@ FORMATS = (
 
 def formats_of(path: Path) -> list[Format]:
     """The formats that a file could be in, the likeliest first."""
-    with reading(path):
+    try:
         if path.is_dir():
             return [MEASUREMENT_SET] if (path / "table.dat").exists() else []
         with path.open("rb") as file:
             start = file.read(_START_BYTES)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror or error}. Check the file and its permissions.") from error
     fitting = [
         each
         for each in FORMATS
