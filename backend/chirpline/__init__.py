@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from chirpline.core.stream import (
         Band,
         CandidateStream,
+        CorrelatorStream,
         SpectrumStream,
         Stream,
         VisibilityStream,
@@ -33,10 +34,10 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Array", "Band", "Block", "Calibration", "Candidate", "CandidateStream", "Conditioner",
-    "ConditioningOptions", "Context", "Cutout", "Deployment", "Figures", "Findings", "InputError", "Method",
-    "Options", "Pointing", "RunError", "SearchOptions", "Sink", "Site", "Source", "SourceContext",
-    "SpectrumStream", "Stage", "Stream", "VisibilityStream", "VoltageStream", "conditioned_blocks",
-    "control", "find_pulses", "hookimpl", "load_deployment", "run",
+    "ConditioningOptions", "Context", "CorrelatorStream", "Cutout", "Deployment", "Figures", "Findings",
+    "InputError", "Method", "Options", "Pointing", "RunError", "SearchOptions", "Sink", "Site", "Source",
+    "SourceContext", "SpectrumStream", "Stage", "Stream", "VisibilityStream", "VoltageStream",
+    "conditioned_blocks", "control", "find_pulses", "hookimpl", "load_deployment", "run",
 ]  # fmt: skip
 
 _HOMES = (

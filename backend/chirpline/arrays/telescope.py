@@ -20,6 +20,7 @@ from chirpline.core.errors import InputError, suggestion
 from chirpline.core.options import Options, validate
 
 FURTHEST_ORIGIN_M = 50e3  # beyond the antennas themselves
+_WITHOUT_A_TABLE = {"name", "dish_diameter_m", "flag", "calibration"}
 AntennaName = Annotated[str, BeforeValidator(lambda name: str(name) if type(name) is int else name)]
 
 
@@ -28,8 +29,8 @@ class TelescopeOptions(Options):
 
     name: str = "telescope"
     """The telescope's name, for the outputs."""
-    antennas: str | GeneratedLayout
-    """The antenna table's file, or a random layout: { count = 8, max_baseline_m = 200 }."""
+    antennas: str | GeneratedLayout = ""
+    """The antenna table's file, or a random layout: { count = 8, max_baseline_m = 200 }. Voltages need it."""
     latitude_deg: float | None = Field(None, ge=-90, le=90)
     """Geodetic latitude of the array's origin. Optional if the antenna table gives the site."""
     longitude_deg: float | None = Field(None, ge=-360, le=360)
@@ -72,13 +73,22 @@ class TelescopeOptions(Options):
     def _whole_site(self) -> Self:
         if (self.latitude_deg is None) != (self.longitude_deg is None):
             raise ValueError("give both latitude_deg and longitude_deg")
+        if not self.antennas and (keys := self.model_dump(exclude_defaults=True).keys() - _WITHOUT_A_TABLE):
+            raise ValueError(f"telescope.antennas is missing. Add it, or for visibilities remove {min(keys)}")
         return self
 
 
 def load_array(
-    options: TelescopeOptions, folder: Path, read: Callable[[Path], Contents] = read_calibration
+    options: TelescopeOptions,
+    folder: Path,
+    read: Callable[[Path], Contents] = read_calibration,
+    own: Array | None = None,
 ) -> Array:
-    table = _table(options, folder)
+    """`own` is the array that a source of visibilities describes, which stands in for the antenna table."""
+    if own is None:
+        table = _table(options, folder)
+    else:
+        table = Layout(own.names, own.positions_m, own.names, own.site, own.dish_diameter_m, own.calibration)
     site = _site(options, table)
     rows = _rows(table, options.use, "use") if options.use else list(range(len(table.names)))
     array = Array(
@@ -87,6 +97,7 @@ def load_array(
         positions_m=_positions_m(table, site)[rows],
         dish_diameter_m=_diameter_m(options, table.dish_diameter_m),
         calibration=_signal_paths(options, table, rows),
+        delay_centre=own and own.delay_centre,
     )
     if not array.calibration.flagged.all():
         array = calibrated(array, [folder / file for file in options.calibration_files], read)
@@ -191,4 +202,6 @@ def _signal_paths(options: TelescopeOptions, table: Layout, rows: list[int]) -> 
         flagged = flagged | np.isin(rows, _rows(table, options.flag, "flag"))[:, None]
     if not options.cable_delays:
         return Calibration(flagged=flagged)
-    return Calibration(chosen(own.delays_s), chosen(own.cable_dispersion_s), flagged)
+    return replace(
+        own, delays_s=chosen(own.delays_s), cable_dispersion_s=chosen(own.cable_dispersion_s), flagged=flagged
+    )

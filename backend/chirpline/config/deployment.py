@@ -12,12 +12,13 @@ from chirpline.arrays.telescope import TelescopeOptions, load_array
 from chirpline.config.registry import Registry
 from chirpline.config.runtime import RuntimeOptions
 from chirpline.config.tables import overlay, parse_settings, plugin_files, read_tables
-from chirpline.core.array import Array, Pointing
+from chirpline.core.array import Pointing
 from chirpline.core.errors import InputError, suggestion
 from chirpline.core.method import Method
 from chirpline.core.options import ConditioningOptions, Options, SearchOptions, validate
 from chirpline.core.source import Source, SourceContext
 from chirpline.core.stage import Conditioner, Sink, Stage
+from chirpline.core.stream import CorrelatorStream, Stream
 
 TOP_LEVEL = (
     "version", "plugins", "telescope", "pointing", "source", "search", "conditioning", "methods", "refine",
@@ -25,6 +26,7 @@ TOP_LEVEL = (
 )  # fmt: skip
 FORMAT_VERSION = 1
 STANDARD_CONDITIONING = ("align", "survey", "channelise")
+VISIBILITY_CONDITIONING = ("weigh",)
 STANDARD_SINKS = ("csv", "plots")
 
 
@@ -65,7 +67,7 @@ class Chosen:
 class Deployment:
     """What to read, what to search for and how. `load_deployment` makes one.
 
-    Public: `search`, `array`, `pointing`, `changed` and `open_source`. The rest serves the framework.
+    Public: `search`, `array`, `pointing`, `changed`, `open_source` and `describe`.
     """
 
     def __init__(self, tables: Mapping[str, Any], folder: Path) -> None:
@@ -86,7 +88,9 @@ class Deployment:
         self.search = validate(SearchOptions, tables.get("search", {}), "search")
         self.runtime = validate(RuntimeOptions, tables.get("runtime", {}), "runtime")
         self.telescope = self._optional(TelescopeOptions, "telescope")
-        self.array: Array | None = load_array(self.telescope, folder) if self.telescope else None
+        self.array = (
+            load_array(self.telescope, folder) if self.telescope and self.telescope.antennas else None
+        )
         pointing = self._optional(PointingOptions, "pointing")
         self.pointing = pointing.pointing() if pointing else None
         if self.array and self.telescope and self.telescope.delay_tracked:
@@ -122,6 +126,17 @@ class Deployment:
         """A new instance of the source. `context` replaces fields of its `SourceContext`."""
         known: dict[str, Any] = {"array": self.array, "pointing": self.pointing, "folder": self.folder}
         return self.source.plugin(self.source.options, SourceContext(**known | context))
+
+    def describe(self, source: Source) -> Stream:
+        """A source's stream. Visibilities bring their own array, which here gets the calibration."""
+        if not isinstance(stream := source.describe(), CorrelatorStream):
+            return stream
+        array = stream.array
+        if self.telescope and not self.array:
+            array = load_array(self.telescope, self.folder, own=array)
+        elif self.array and array.calibration is not self.array.calibration:
+            raise InputError("telescope.antennas: these visibilities bring their own antennas. Remove it.")
+        return replace(stream, array=array, pointing=self.pointing or stream.pointing)
 
     def sinks(self) -> dict[str, Chosen]:
         """The standard sinks and those with a table. `NAME = false` under `[sinks]` switches one off."""

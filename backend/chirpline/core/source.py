@@ -31,7 +31,10 @@ class SourceContext:
         """The array and the pointing, which voltages cannot be searched without."""
         if self.array is None or self.pointing is None:
             table = "telescope" if self.array is None else "pointing"
-            raise InputError(f"Voltages need a [{table}] table. Add one; `chirpline init` writes an example.")
+            keys = " with `antennas`" if self.array is None else ""
+            raise InputError(
+                f"Voltages need a [{table}] table{keys}. Add one; `chirpline init` writes an example."
+            )
         return self.array, self.pointing
 
 

@@ -38,6 +38,8 @@ class Context:
     """Allocates an output array, where possible in the memory that the next process reads."""
     read_voltages: Callable[[int, int], Block] | None = None
     """(first_sample, samples) to the source's voltages, masked where they are gone. For follow-up."""
+    read_source: Callable[[int, int], Block] | None = None
+    """(first_sample, samples) to a span within a recording, as its source gives it. None in a live run."""
     injected: Callable[[float, float], Iterable[Candidate]] = lambda start_s, end_s: ()
     """The pulses that conditioning adds between two times."""
     stream_at: Callable[[Any, float], Any] = lambda stream, time_s: stream
@@ -59,7 +61,7 @@ class Stage:
 
     name: ClassVar[str] = ""
     Options: ClassVar[type[tables.Options]] = tables.Options
-    accepts: ClassVar[type[Stream]] = Stream
+    accepts: ClassVar[type[Stream] | tuple[type[Stream], ...]] = Stream
     scaling: ClassVar[Literal["single", "time", "share"]] = "single"
     """How several workers split the work. "time": the stage keeps no state and gives one block for each
     block, so any worker may take any block. "share": every worker gets every block and does the part that
@@ -112,11 +114,11 @@ class Stage:
 
 
 class Conditioner(Stage):
-    """A stage from voltages to voltages, which a `[conditioning.NAME]` table switches on."""
+    """A stage before the methods, usually on voltages, which a `[conditioning.NAME]` table switches on."""
 
-    accepts = VoltageStream
+    accepts: ClassVar[type[Stream] | tuple[type[Stream], ...]] = VoltageStream
     position: ClassVar[Literal["raw", "channelised"]] = "channelised"
-    """Whether it sees the source's voltages, or those that the methods get."""
+    """Whether it sees the source's voltages, or those that the methods get. Visibilities are always those."""
 
     def injected(self, start_s: float, end_s: float) -> Iterable[Candidate]:
         """The pulses that this stage adds between two times, so that their candidates can be marked."""

@@ -121,6 +121,32 @@ class VoltageStream(Stream):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class CorrelatorStream(Stream):
+    """A correlator's complex64 v_p conj(v_q) for each p < q, uncalibrated and on any scale.
+
+    They are phased to `array.delay_centre`, or not at all if that is None. A dump that lacks some of its
+    terms is scaled by the share that it has, which is its `valid`.
+    """
+
+    axes = ("time", "baseline", "channel", "polarisation")
+
+    array: Array
+    pointing: Pointing
+    feeds: str = "xy"
+    """A letter for each polarisation: "xy", "rl", one of those, or "i" for Stokes I."""
+    centres_hz: np.ndarray | None = None
+    """Each channel's true centre, if some lie off the band's even grid."""
+
+    @property
+    def frequencies_hz(self) -> np.ndarray:
+        return self.band.frequencies_hz if self.centres_hz is None else self.centres_hz
+
+    def shape(self, samples: int) -> tuple[int, int, int, int]:
+        """The shape of a block that is `samples` long."""
+        return samples, len(self.array.baselines_m), self.band.channels, self.polarisations
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class VisibilityStream(Stream):
     """complex64 sums of v_p conj(v_q) over time and polarisation, phased to the pointing."""
 
@@ -143,3 +169,6 @@ class SpectrumStream(Stream):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CandidateStream(Stream):
     """`Findings` instead of blocks."""
+
+    of_visibilities: bool = False
+    """Whether the source gives visibilities, so that the run has an array but no voltages."""

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Iterable, Iterator
+from contextlib import closing
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from pathlib import Path
@@ -12,13 +13,13 @@ import psutil
 
 from chirpline import dispersion, sky
 from chirpline.arrays import check_calibration
-from chirpline.config.deployment import STANDARD_CONDITIONING, Chosen, Deployment
+from chirpline.config.deployment import STANDARD_CONDITIONING, VISIBILITY_CONDITIONING, Chosen, Deployment
 from chirpline.core.block import Block
 from chirpline.core.candidate import Candidate
 from chirpline.core.errors import InputError, RunError
 from chirpline.core.source import Source
 from chirpline.core.stage import Conditioner, Context, Stage
-from chirpline.core.stream import CandidateStream, Stream, VoltageStream
+from chirpline.core.stream import CandidateStream, CorrelatorStream, Stream, VoltageStream
 from chirpline.pipeline.scans import Scan, during
 
 SOURCE = "source"
@@ -61,7 +62,7 @@ class Graph:
         source = deployment.open_source()
         self.live = source.live
         try:
-            self.stream = source.describe()
+            self.stream = deployment.describe(source)
         finally:
             source.close()
         check_calibration(self.stream)
@@ -71,6 +72,7 @@ class Graph:
             telescope=deployment.telescope.name if deployment.telescope else "",
             folder=deployment.folder,
             out_dir=out_dir,
+            read_source=None if self.live else self._read_source,
             injected=self._injected,
         )
         if search:
@@ -86,7 +88,9 @@ class Graph:
         """The same stages, described for a scan. The channels and the grids in time have to stay."""
         graph = copy.copy(self)
         graph.nodes, graph.stream = {}, during(scan, self.stream)
-        channels = {"channels": self.output_of("channelise").band.channels}
+        channels = (
+            {"channels": self.output_of("channelise").band.channels} if "channelise" in self.nodes else {}
+        )
         conditioning = self._context.conditioning.model_copy(update=channels)
         graph._context = replace(self._context, conditioning=conditioning, injected=graph._injected)
         for name, old in self.nodes.items():
@@ -144,7 +148,7 @@ class Graph:
         """An estimate for the whole run, with `workers` on each stage that scales."""
         queued, shards = 3 * self.block_bytes(), self.deployment.runtime.time_shards
         return sum(
-            (node.stage.memory_bytes + queued * isinstance(node.input, VoltageStream))
+            (node.stage.memory_bytes + queued * isinstance(node.input, VoltageStream | CorrelatorStream))
             * shards
             * (1 if node.stage.scaling == "single" or node.stage.threaded else math.ceil(workers / shards))
             for node in self.nodes.values()
@@ -171,7 +175,7 @@ class Graph:
     def _add_conditioning(self) -> str:
         extra = self.deployment.conditioners
         chain = dict(extra)
-        if isinstance(self.stream, VoltageStream):
+        if isinstance(self.stream, VoltageStream | CorrelatorStream):
             for moment, time_s in (("start", 0.0), ("end", self.stream.duration_s or 0.0)):
                 if (elevation_deg := sky.angles_deg(sky.direction(self.stream, time_s))[1]) < 0:
                     raise InputError(
@@ -179,10 +183,14 @@ class Graph:
                         "the recording. Check it, the site's latitude and longitude, and the date."
                     )
             raw = {name: chosen for name, chosen in extra.items() if chosen.plugin.position == "raw"}
-            standard = self.deployment.choose(
-                Conditioner, "conditioning", {name: {} for name in STANDARD_CONDITIONING}
+            names: tuple[str, ...] = STANDARD_CONDITIONING
+            if isinstance(self.stream, CorrelatorStream):
+                raw, names = {}, VISIBILITY_CONDITIONING
+            chain = (
+                raw
+                | self.deployment.choose(Conditioner, "conditioning", {name: {} for name in names})
+                | extra
             )
-            chain = raw | standard | extra
         parent = SOURCE
         for name, chosen in chain.items():
             parent = self._add(name, "conditioning", (parent,), chosen)
@@ -210,7 +218,7 @@ class Graph:
 
     def _candidates(self) -> CandidateStream:
         """Findings of any method, with the source's own band, rate and length."""
-        return self.stream.becomes(CandidateStream)
+        return self.stream.becomes(CandidateStream, of_visibilities=isinstance(self.stream, CorrelatorStream))
 
     def _add(
         self,
@@ -224,12 +232,23 @@ class Graph:
         stream = stream or self.output_of(parents[0])
         stage: Stage = chosen.plugin(chosen.options, replace(self._context, method=method))
         if not isinstance(stream, stage.accepts):
+            wanted = (stage.accepts[0] if isinstance(stage.accepts, tuple) else stage.accepts).__name__
+            if isinstance(self.stream, CorrelatorStream) and stage.accepts is VoltageStream:
+                raise InputError(
+                    f"{method or name} needs each antenna's voltages, and this source has visibilities. "
+                    + ("Use fourier-tree or a chirp method." if method else "Remove its table.")
+                )
             raise InputError(
-                f"{name} takes a {stage.accepts.__name__}, but {parents[0]} gives a {type(stream).__name__}. "
+                f"{name} takes a {wanted}, but {parents[0]} gives a {type(stream).__name__}. "
                 "Choose a method that suits the source: `tree` for spectra, the others for voltages."
             )
         self.nodes[name] = Node(name, role, parents, stage, stream, stage.describe(stream))
         return name
+
+    def _read_source(self, first_sample: int, samples: int) -> Block:
+        with closing(self.deployment.open_source()) as source:
+            source.describe()
+            return source.read(first_sample, samples)
 
     def _injected(self, start_s: float, end_s: float) -> Iterable[Candidate]:
         for node in self.nodes.values():
@@ -253,4 +272,6 @@ class Graph:
 def _sample_bytes(stream: Stream) -> int:
     if isinstance(stream, VoltageStream):
         return math.prod(stream.shape(1))
+    if isinstance(stream, CorrelatorStream):
+        return 12 * math.prod(stream.shape(1))  # with the mask
     return 4 * stream.band.channels

@@ -23,7 +23,7 @@ class Integrator(Stage):
     """
 
     scaling = "time"
-    accepts: ClassVar[type[Stream]] = VoltageStream
+    accepts: ClassVar[type[Stream] | tuple[type[Stream], ...]] = VoltageStream
     input: Stream
     output: Stream
     """The streams before and after. Only `input` is known yet in `describe_output`."""
@@ -98,12 +98,17 @@ class PairIntegrator(Integrator):
         return super().describe(stream)
 
     def process(self, block: Block) -> Iterator[Block]:
-        shares = np.broadcast_to(block.valid.mean(axis=(2, 3, 4)), block.data.shape[:2])
+        if isinstance(self.input, VisibilityStream):
+            shares = block.extras["antenna_used"].T
+        else:
+            shares = np.broadcast_to(block.valid.mean(axis=(2, 3, 4)), block.data.shape[:2])
         used = shares.reshape(len(shares), -1, self.granule).max(axis=2).T > 0
         for dumps in super().process(block):
             yield replace(dumps, extras={"antenna_used": np.ascontiguousarray(used)})
 
     def valid_shares(self, block: Block) -> np.ndarray:
+        if isinstance(self.input, VisibilityStream):
+            return super().valid_shares(block)
         antennas = len(block.data)
         valid = np.broadcast_to(block.valid[..., 0], (antennas, *block.valid.shape[1:4])).astype(np.float32)
         pairs = (valid.sum(axis=0) ** 2 - (valid**2).sum(axis=0)).mean(axis=-1) / (antennas * (antennas - 1))
@@ -111,8 +116,12 @@ class PairIntegrator(Integrator):
 
 
 class Correlator(PairIntegrator):
-    """Voltages in; the cross products of every channel, or of `subbands()` equal parts of the band, out."""
+    """Voltages in; the cross products of every channel, or of `subbands()` equal parts of the band, out.
 
+    Another correlator's visibilities only need adding up.
+    """
+
+    accepts = VoltageStream, VisibilityStream
     divides_band = True
 
     def subbands(self, stream: Stream) -> int:
@@ -124,7 +133,8 @@ class Correlator(PairIntegrator):
         band = replace(dumped.band, channels=math.lcm(self.subbands(dumped.whole), shards) // shards)
         antennas = dumped.array.antennas
         self._baselines = antennas * (antennas - 1) // 2
-        samples_per_s = self.input.sample_rate_hz * dumped.band.channels * dumped.polarisations
+        samples_per_s = self.input.sample_rate_hz * dumped.band.channels
+        samples_per_s *= dumped.polarisations if isinstance(dumped, VoltageStream) else 1
         self.predicted_operations_per_s = self._baselines * samples_per_s
         self.predicted_bytes_per_s = (
             (8 * self._baselines + 4) * band.channels + antennas
@@ -134,6 +144,10 @@ class Correlator(PairIntegrator):
     def integrate(self, block: Block) -> np.ndarray:
         channels = self.output.band.channels
         dumps = self.context.empty((block.samples // self.granule, self._baselines, channels), np.complex64)
+        if isinstance(self.input, VisibilityStream):
+            self.operations += block.data.size
+            cells = block.data.reshape(len(dumps), self.granule, self._baselines, channels, -1)
+            return cells.sum(axis=(1, 4), out=dumps)
         cross_products(block.data, self.granule, self.input.band.channels // channels, dumps)
         self.operations += dumps.shape[1] * block.data[0].size / 2
         return dumps

@@ -8,7 +8,14 @@ import numpy as np
 
 from chirpline.core.block import Block
 from chirpline.core.candidate import Candidate, Findings
-from chirpline.core.stream import CandidateStream, SpectrumStream, Stream, VisibilityStream, VoltageStream
+from chirpline.core.stream import (
+    CandidateStream,
+    CorrelatorStream,
+    SpectrumStream,
+    Stream,
+    VisibilityStream,
+    VoltageStream,
+)
 from chirpline.testing import spans
 
 _ROUNDING = 1e-3  # relative to a candidate's own values, or to the rms of a block's
@@ -77,7 +84,12 @@ def _check_block(block: Block, stream: Stream) -> None:
         sizes |= {"antenna": antennas, "baseline": antennas * (antennas - 1) // 2}
     if isinstance(stream, SpectrumStream) and not stream.tied:
         sizes["beam"] = 1
-    dtypes = {VoltageStream: "int8", VisibilityStream: "complex64", SpectrumStream: "float32"}
+    dtypes = {
+        VoltageStream: "int8",
+        CorrelatorStream: "complex64",
+        VisibilityStream: "complex64",
+        SpectrumStream: "float32",
+    }
     dtype = dtypes.get(type(stream), block.data.dtype.name)
     axes, shape = stream.axes or block.axes, block.data.shape
     wanted = tuple(sizes.get(axis, size) for axis, size in zip(axes, shape, strict=False))

@@ -52,8 +52,9 @@ class Refine(Stage):
     columns: ClassVar[tuple[str, ...]] = tuple(f"refined_{quantity}" for quantity in _QUANTITIES)
 
     def describe(self, stream: CandidateStream) -> CandidateStream:
-        if stream.array is None:
-            raise InputError("Refining needs voltages, and this source has spectra. Leave out --refine.")
+        if stream.array is None or stream.of_visibilities:
+            kind = "visibilities" if stream.of_visibilities else "spectra"
+            raise InputError(f"Refining needs voltages, and this source has {kind}. Leave out --refine.")
         self._stream = stream.becomes(VoltageStream)
         self._rate_limit = RateLimit(
             self.options.max_per_s or (_RECORDED_PER_S if stream.samples else _LIVE_PER_S)

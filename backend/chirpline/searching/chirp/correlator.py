@@ -9,12 +9,14 @@ import numpy as np
 
 from chirpline import dispersion, flagging, resolution
 from chirpline.core.block import Block
-from chirpline.core.stream import Stream
+from chirpline.core.stream import Stream, VisibilityStream
 from chirpline.kernels.correlate import cross_products
 from chirpline.searching.chirp.bank import shortest_dm, step_count
 from chirpline.searching.integration import Correlator
 
 _LONGEST_PULSE_WIDTHS = 4
+_LEVEL_ALLOWANCE = 1.05  # for the error in a channel's level
+_MOST_ABOVE_NEIGHBOURS = 1.5  # a channel whose steady power is higher than this holds a transmitter
 
 
 class ChirpCorrelator(Correlator):
@@ -38,13 +40,9 @@ class ChirpCorrelator(Correlator):
 
     def process(self, block: Block) -> Iterator[Block]:
         (dumps,) = super().process(block)
-        if self.context.conditioning.excise and "power_ratio" in block.extras:
-            ratios = block.extras["power_ratio"]
-            bin_samples = block.samples // len(ratios)
-            cells = [
-                self._traces(cell.T, bin_samples)
-                for cell in np.split(ratios, len(block.extras["pair_weight"]))
-            ]
+        if self.context.conditioning.excise and (
+            cells := [self._traces(*cell) for cell in self._cells(block)]
+        ):
             traces, is_brief = (np.concatenate(parts, axis=1).T for parts in zip(*cells, strict=True))
             self.context.report_flags(
                 dumps.first_sample, self._per_dump(block, np.ones((1, 1), np.float32), 1 - traces**2)
@@ -53,16 +51,36 @@ class ChirpCorrelator(Correlator):
                 dumps = self._with_traces(block, dumps, traces, is_brief)
         yield dumps
 
-    def _traces(self, ratios: np.ndarray, bin_samples: int) -> tuple[np.ndarray, np.ndarray]:
+    def _cells(self, block: Block) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:
+        """For each of the conditioning's cells: how many sigmas each (channel, bin) stands out, the S/N of a
+        source that would raise it so far, and the samples in a bin."""
+        assert self.input.array is not None
+        antennas = self.input.array.antennas
+        if isinstance(self.input, VisibilityStream):
+            count, baselines = len(block.extras["cell_starts"]), block.data.shape[1]
+            for data, valid in zip(
+                np.split(block.data, count), np.split(block.valid[:, 0], count), strict=True
+            ):
+                ratios = _power_ratios(data, valid).T
+                flux = np.sqrt(np.maximum(ratios - 1, 0) * (2 * baselines * valid.T))
+                yield flagging.power_sigmas(ratios, baselines * valid.T) * (ratios > 0), flux, 1
+        elif "power_ratio" in block.extras:
+            bin_samples = block.samples // len(block.extras["power_ratio"])
+            samples = antennas * bin_samples * self.input.polarisations
+            for ratios in np.split(block.extras["power_ratio"].T, len(block.extras["pair_weight"]), axis=1):
+                flux = (ratios - 1) * np.float32(math.sqrt((antennas - 1) * samples))
+                yield flagging.power_sigmas(ratios, samples) * (ratios > 0), flux, bin_samples
+
+    def _traces(
+        self, sigmas: np.ndarray, flux: np.ndarray, bin_samples: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The factor on each (channel, bin) of one cell, and whether its flags are as brief as a pulse's.
 
         Each run of flags keeps the same flux. So a pulse, which is in every channel in turn, still adds up to
         a trigger on the longest sweep, and a transmitter does not.
         """
         stream, search, band = self.input, self.context.search, self.input.band
-        assert stream.array is not None
-        antennas, samples = stream.array.antennas, bin_samples * stream.polarisations
-        flags = flagging.flag(flagging.power_sigmas(ratios, antennas * samples) * (ratios > 0))
+        flags = flagging.flag(sigmas)
         if not flags.any():
             return np.ones(flags.shape, np.float32), flags
         bins_per_s = stream.sample_rate_hz / bin_samples
@@ -75,26 +93,30 @@ class ChirpCorrelator(Correlator):
         allowed *= min(
             1, flags.shape[1] / (search.min_width_s * bins_per_s)
         )  # a short cell has part of a pulse
-        flux = flagging.run_totals(
-            flags, (ratios - 1) * np.float32(math.sqrt(antennas * (antennas - 1) * samples))
-        )
+        flux = flagging.run_totals(flags, flux)
         traces = allowed / np.maximum(flux, allowed) * flagging.sweep_shares(flags, smears * search.dm_min)
         longest = _LONGEST_PULSE_WIDTHS * (search.max_width_s * bins_per_s + smears[:, None] * search.dm_max)
         is_brief = flagging.run_totals(flags, np.ones_like(flux)) <= longest + 2
         return np.where(flags, traces, 1).astype(np.float32), is_brief
 
-    def _with_traces(self, block: Block, dumps: Block, traces: np.ndarray, is_brief: np.ndarray) -> Block:
+    def _products(self, block: Block, piece: int, pieces: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """(cell, baseline) for some cells, each one channel of one `piece` of time."""
+        if isinstance(self.input, VisibilityStream):
+            return block.data[pieces, :, columns]
         antennas, _, channels, polarisations, _ = block.data.shape
-        piece = math.gcd(bin_samples := block.samples // len(traces), self.granule)
-        pieces, columns = np.nonzero(np.repeat(traces < 1, bin_samples // piece, axis=0))
         cells = block.data.reshape(antennas, -1, piece, channels, 2 * polarisations).view(
             f"i{2 * polarisations}"
         )
         gathered = np.ascontiguousarray(cells[:, pieces, :, columns].transpose(1, 2, 0, 3)).view(np.int8)
-        products = np.empty((1, dumps.data.shape[1], len(pieces)), np.complex64)
+        products = np.empty((1, self._baselines, len(pieces)), np.complex64)
         cross_products(gathered.reshape(antennas, piece, -1, polarisations, 2), piece, 1, products)
         self.operations += products.size * piece * polarisations
+        return products[0].T
 
+    def _with_traces(self, block: Block, dumps: Block, traces: np.ndarray, is_brief: np.ndarray) -> Block:
+        piece = math.gcd(bin_samples := block.samples // len(traces), self.granule)
+        pieces, columns = np.nonzero(np.repeat(traces < 1, bin_samples // piece, axis=0))
+        products, channels = self._products(block, piece, pieces, columns), self.input.band.channels
         bins, subbands = pieces * piece // bin_samples, dumps.data.shape[2]
         kept, brief = traces[bins, columns], is_brief[bins, columns]
         rows, row_of = np.unique(pieces * piece // self.granule, return_inverse=True)
@@ -105,7 +127,7 @@ class ChirpCorrelator(Correlator):
         )
         taken = np.zeros((2, len(rows), subbands, products.shape[1]), np.complex64)
         lost = np.zeros((2, len(rows), subbands), np.float32)
-        np.add.at(taken, (brief.astype(int), *places), products[0].T * (1 - kept)[:, None])
+        np.add.at(taken, (brief.astype(int), *places), products * (1 - kept)[:, None])
         np.add.at(lost, (brief.astype(int), *places), shares)
         data = dumps.data.copy()
         data[rows] -= taken.sum(axis=0).swapaxes(1, 2)
@@ -118,3 +140,15 @@ class ChirpCorrelator(Correlator):
             "flagged_shares": lost[1, is_sent],
         }
         return replace(dumps, data=data, valid=valid, extras={**dumps.extras, **extras})
+
+
+def _power_ratios(data: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """The power (time, channel) of some visibilities over its usual level, or zero where they are masked."""
+    from scipy.ndimage import median_filter
+
+    parts = np.ascontiguousarray(data).view(np.float32)
+    power = np.einsum("tbc,tbc->tc", parts, parts).reshape(*valid.shape, 2).sum(axis=2)
+    power /= np.maximum(valid, 1e-9) * data.shape[1]
+    level = np.maximum(np.ma.median(np.ma.masked_equal(power, 0), axis=0).filled(1), 1)
+    level = np.minimum(level, _MOST_ABOVE_NEIGHBOURS * median_filter(level, 15, mode="mirror"))
+    return (power / (_LEVEL_ALLOWANCE * level)).astype(np.float32)
