@@ -7,6 +7,7 @@ import erfa
 import numpy as np
 
 from chirpline.core.array import Pointing, Site
+from chirpline.core.errors import InputError
 from chirpline.core.options import SearchOptions
 from chirpline.core.stream import Stream
 from chirpline.earth_orientation import earth_orientation
@@ -106,6 +107,11 @@ def field_radius(stream: Stream, search: SearchOptions) -> float:
         return float(np.sin(np.radians(search.radius_deg)))
     if stream.array is None:
         raise ValueError("the stream has no array")
+    if not stream.array.dish_diameter_m > 0:
+        raise InputError(
+            "The visibilities do not give the dish diameter, which sets the field. Give search.radius_deg "
+            "(--radius-deg) or telescope.dish_diameter_m."
+        )
     radians = _PRIMARY_BEAM_RADIUS * LIGHT_M_PER_S / stream.band.centre_hz / stream.array.dish_diameter_m
     return float(np.sin(min(radians, np.radians(_WIDEST_DEFAULT_RADIUS_DEG))))
 

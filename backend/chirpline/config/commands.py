@@ -13,10 +13,10 @@ from chirpline import sky
 from chirpline.arrays.calibration import Contents, read_calibration
 from chirpline.arrays.telescope import AntennaName, TelescopeOptions, load_array
 from chirpline.config.deployment import PointingOptions
-from chirpline.core.array import Calibration, Pointing
+from chirpline.core.array import Array, Calibration, Pointing
 from chirpline.core.errors import InputError, suggestion
 from chirpline.core.options import Options, validate
-from chirpline.core.stream import Band, VoltageStream
+from chirpline.core.stream import Band, CorrelatorStream, VoltageStream
 
 
 class Flag(Options):
@@ -71,10 +71,12 @@ def parse_command(request: Any) -> Options:
 class Setup:
     """All that commands can change. `stream` is the source's, and `channels` those after the channeliser."""
 
-    stream: VoltageStream
+    stream: VoltageStream | CorrelatorStream
     channels: Band
     telescope: TelescopeOptions
     pointing: Pointing
+    own_array: Array | None = None
+    """The source's own, if there is no antenna table."""
     flagged_channels: frozenset[int] = frozenset()
     read: Callable[[Path], Contents] = field(default_factory=lambda: cache(read_calibration))
     """Keeps what it has read, since a calibration's file may be replaced before the next command."""
@@ -94,7 +96,7 @@ class Setup:
 
     def calibration(self, folder: Path) -> Calibration:
         """It is matched afresh, since a file need not cover the antennas that were flagged when it came."""
-        array, known = load_array(self.telescope, folder, self.read), self.stream.array
+        array, known = load_array(self.telescope, folder, self.read, self.own_array), self.stream.array
         if array.names != known.names or not np.array_equal(array.positions_m, known.positions_m):
             raise InputError("The antenna table has changed since the run began. Put it back, or restart.")
         centres_hz = self.channels.frequencies_hz[sorted(self.flagged_channels)]

@@ -27,6 +27,7 @@ TOP_LEVEL = (
 FORMAT_VERSION = 1
 STANDARD_CONDITIONING = ("align", "survey", "channelise")
 VISIBILITY_CONDITIONING = ("weigh",)
+_VISIBILITY_SUFFIXES = (".uvh5", ".uvfits", ".ms")
 STANDARD_SINKS = ("csv", "plots")
 
 
@@ -171,7 +172,8 @@ def load_deployment(
 ) -> Deployment:
     """Read a TOML file, or take its tables as a mapping, and check it.
 
-    `settings` are `table.key=value` texts, and `methods`, if any, replace `search.methods`.
+    `settings` are `table.key=value` texts, and `methods`, if any, replace `search.methods`. A file of
+    visibilities stands for the deployment that only names it.
     """
     changes = parse_settings(settings)
     if names := list(methods):
@@ -179,6 +181,10 @@ def load_deployment(
     if isinstance(source, Mapping):
         return Deployment(overlay(source, changes), Path.cwd())
     path = Path(source)
+    if path.suffix.lower() in _VISIBILITY_SUFFIXES:
+        return Deployment(
+            overlay({"source": {"kind": "visibilities", "files": [str(path)]}}, changes), Path.cwd()
+        )
     tables = overlay(read_tables(path), changes)
     try:
         return Deployment(tables, path.parent.resolve())

@@ -46,6 +46,6 @@ def during(scan: Scan, stream: AnyStream) -> AnyStream:
             parts[table][name] = value if value.ndim else value.item()
     own = parts.pop("")
     calibration = Calibration(**own, tables=tuple(GainTable(**table) for table in parts.values()))
-    centre = pointing if stream.array.delay_centre else None
+    centre = pointing if stream.array.delay_centre == stream.pointing else stream.array.delay_centre
     array = replace(stream.array, calibration=calibration, delay_centre=centre)
     return replace(stream, array=array, pointing=pointing)

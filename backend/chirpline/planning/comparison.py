@@ -9,7 +9,9 @@ from typing import Any
 import chirpline
 from chirpline.config.deployment import Deployment
 from chirpline.core.errors import InputError
+from chirpline.core.stream import CorrelatorStream
 from chirpline.paper import costs
+from chirpline.pipeline.graph import Graph
 from chirpline.planning.plan import named_methods
 from chirpline.planning.prediction import FIGURES, Prediction, paper_figures, paper_survey
 
@@ -20,8 +22,11 @@ _COLUMNS = ("snr", "time_s", "mjd", "dm", "width_s", "az_deg", "el_deg", "ra_deg
 def compare_methods(
     deployment: Deployment, out_dir: Path, plots: bool = True, overwrite: bool = False
 ) -> dict[str, Any]:
-    """Runs the deployment's methods, or the paper's four."""
-    names = named_methods(deployment) or tuple(costs.FORMULAS)
+    """Runs the deployment's methods, or those of the paper's four that can take its source."""
+    if not (names := named_methods(deployment)):
+        stream = Graph(deployment, search=False).stream
+        is_correlated = isinstance(stream, CorrelatorStream)
+        names = tuple(name for name in costs.FORMULAS if not (is_correlated and name == "direct-tree"))
     # A comparison replays a recording, so the deployment's alerts must not go out for it.
     sinks = {"csv": True, "plots": plots and "plots" in deployment.sinks()}
     deployment = Deployment(deployment.tables | {"sinks": sinks}, deployment.folder)

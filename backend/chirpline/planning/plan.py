@@ -10,7 +10,7 @@ from chirpline import dispersion, sky
 from chirpline.config.deployment import Deployment
 from chirpline.core.errors import InputError
 from chirpline.core.options import SearchOptions
-from chirpline.core.stream import Stream, VoltageStream
+from chirpline.core.stream import Stream
 from chirpline.paper import costs
 from chirpline.pipeline.graph import Graph
 from chirpline.planning import subbands
@@ -73,7 +73,7 @@ def make_plan(
 
 
 def _array(stream: Stream, search: SearchOptions) -> dict[str, Any] | None:
-    if not isinstance(stream, VoltageStream):
+    if stream.array is None:
         return None
     return {
         "antennas": stream.array.antennas,

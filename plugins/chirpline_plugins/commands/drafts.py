@@ -16,6 +16,7 @@ from chirpline_plugins.sources.detect import SPECTRUM_KINDS, detect_kind
 from chirpline_plugins.sources.recording.base import Recording
 from chirpline_plugins.sources.recording.files import find_files, natural_key, without_warnings
 from chirpline_plugins.sources.recording.spectra import widest_boxcar_s
+from chirpline_plugins.sources.visibilities import Visibilities
 
 USUAL_WIDTH_S, USUAL_DM_MAX = 1e-3, 1000.0
 MAX_WIDTHS_IN_SWEEP = 2000
@@ -52,7 +53,10 @@ def draft_deployment(patterns: Sequence[str], antennas: Path | None, settings: S
     draft = Draft({} if patterns else copy.deepcopy(EXAMPLE))
     if patterns:
         _add_recording(draft, patterns, settings)
-    if draft.tables["source"]["kind"] not in SPECTRUM_KINDS:
+    if draft.tables["source"]["kind"] == Visibilities.name:
+        if antennas:
+            raise InputError("Visibilities bring their own antennas. Leave out --antennas.")
+    elif draft.tables["source"]["kind"] not in SPECTRUM_KINDS:
         if antennas:
             _add_telescope(draft, antennas, given)
         elif patterns:
@@ -61,7 +65,9 @@ def draft_deployment(patterns: Sequence[str], antennas: Path | None, settings: S
     if given & {"pointing.azimuth_deg", "pointing.elevation_deg"}:
         draft.unknown = [key for key in draft.unknown if not key.startswith("pointing.")]
     deployment = chirpline.load_deployment(draft.tables | {"search": WIDEST_SEARCH}, settings)
-    stream = deployment.open_source().describe()
+    stream = deployment.describe(deployment.open_source())
+    if stream.array and not stream.array.dish_diameter_m:
+        draft.stand_in("telescope", dish_diameter_m=1e-2)
     chosen = {key: value for key, value in deployment.search if f"search.{key}" in given}
     draft.summary = _summary(deployment.tables["source"]["kind"], stream)
     draft.tables["search"] = _suggest_search(stream, chosen, draft.notes)
@@ -85,6 +91,13 @@ def _add_recording(draft: Draft, patterns: Sequence[str], settings: Sequence[str
     source = chirpline.load_deployment(
         draft.tables, [s for s in settings if s.startswith("source.")]
     ).open_source()
+    if isinstance(source, Visibilities):
+        if (scans := len(source.scans())) > 1:
+            draft.tables["source"]["scan"] = 1
+            draft.notes.append(
+                f"source.scan chooses one of {scans} scans. `chirpline search` takes them all."
+            )
+        return
     try:
         with without_warnings():
             pointing = source.parts()[0].pointing if isinstance(source, Recording) else None

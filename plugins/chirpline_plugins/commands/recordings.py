@@ -1,6 +1,7 @@
-"""Sorts files of spectra into recordings, and searches each."""
+"""Sorts files of spectra or visibilities into recordings, and searches each."""
 
 import csv
+import math
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -14,6 +15,7 @@ from chirpline_plugins.sources.recording.base import Recording
 from chirpline_plugins.sources.recording.files import find_files, without_warnings
 from chirpline_plugins.sources.recording.spectra import widest_boxcar_s
 from chirpline_plugins.sources.recording.timeline import Part
+from chirpline_plugins.sources.visibilities import Visibilities
 
 CANDIDATES = "candidates.csv"
 
@@ -24,9 +26,9 @@ def plan_recordings(
     """A checked deployment for each recording, under a name that suits a folder."""
     by_kind: dict[str, list[Path]] = {}
     for path in find_files(patterns, Path()):
-        if (kind := detect_kind(path)) not in SPECTRUM_KINDS:
+        if (kind := detect_kind(path)) not in (*SPECTRUM_KINDS, Visibilities.name):
             raise InputError(
-                f"{path} holds voltages ({kind}), and `chirpline search` takes filterbank or PSRFITS files. "
+                f"{path} holds voltages ({kind}), and `chirpline search` takes spectra or visibilities. "
                 "Write a deployment with `chirpline init`, and use `chirpline run`."
             )
         by_kind.setdefault(kind, []).append(path)
@@ -34,11 +36,28 @@ def plan_recordings(
     with without_warnings():
         for kind, paths in by_kind.items():
             own = [setting for setting in settings if setting.startswith("source.")]
+            if kind == Visibilities.name and any(s.startswith("source.coherent_dm=") for s in own):
+                raise InputError("--coherent-dm is for spectra, and these are visibilities. Leave it out.")
             source = chirpline.load_deployment({"source": _source(kind, paths)}, own).open_source()
+            if isinstance(source, Visibilities):
+                if source.options.scan:
+                    source.describe()  # which refuses a scan that is not there
+                for number, scan in enumerate(source.scans(), 1):
+                    if source.options.scan in (None, number):
+                        path, tables = scan.parts[0].file.path, _source(kind, paths) | {"scan": number}
+                        name = _name(path.with_stem(f"{path.stem}_scan{number}"), deployments)
+                        deployments[name] = _deployment(tables, path, scan.dump_s, search, settings)
+                continue
+            if "radius_deg" in search or any(s.startswith("telescope.calibration=") for s in settings):
+                raise InputError(
+                    f"{paths[0]} holds one beam's spectra. Leave out --radius-deg and --calibration."
+                )
             if not isinstance(source, Recording):
                 raise InputError("source.kind comes from the files. Remove that --set.")
             for parts in _recordings(source.parts()):
-                deployments[_name(parts[0].path, deployments)] = _deployment(kind, parts, search, settings)
+                path, tables = parts[0].path, _source(kind, [part.path for part in parts])
+                sample_s = float(1 / parts[0].signal.rate_hz)
+                deployments[_name(path, deployments)] = _deployment(tables, path, sample_s, search, settings)
     return deployments
 
 
@@ -67,21 +86,21 @@ def _continues(part: Part, earlier: Part) -> bool:
 
 
 def _deployment(
-    kind: str, parts: Sequence[Part], search: Mapping[str, float], settings: Sequence[str]
+    source: dict[str, Any], path: Path, sample_s: float, search: Mapping[str, float], settings: Sequence[str]
 ) -> Deployment:
-    sample_s = float(1 / parts[0].signal.rate_hz)
     widest_s = search.get("max_width_s", widest_boxcar_s(sample_s))
     widths = {"min_width_s": max(1e-7, min(sample_s, widest_s)), "max_width_s": min(100.0, widest_s)}
-    source = _source(kind, [part.path for part in parts])
+    method = "tree" if source["kind"] in SPECTRUM_KINDS else "fourier-tree"
     deployment = chirpline.load_deployment(
-        {"source": source, "search": {"methods": ["tree"], **widths, **search}}, settings
+        {"source": source, "search": {"methods": [method], **widths, **search}}, settings
     )
-    stream = deployment.open_source().describe()
+    stream = deployment.describe(deployment.open_source())
+    label = f"{path}, scan {source['scan']}," if "scan" in source else path
     if stream.band.bottom_hz <= 0:
-        raise InputError(f"{parts[0].path}: its band reaches down to 0 Hz. Correct its header.")
-    if (sweep_s := dispersion.sweep_s(deployment.search.dm_min, stream)) >= stream.duration_s:
+        raise InputError(f"{path}: its band reaches down to 0 Hz. Correct its header.")
+    if (sweep_s := dispersion.sweep_s(deployment.search.dm_min, stream)) >= (stream.duration_s or math.inf):
         raise InputError(
-            f"{parts[0].path} lasts {stream.duration_s:.3g} s, but a DM of {deployment.search.dm_min:g} "
+            f"{label} lasts {stream.duration_s:.3g} s, but a DM of {deployment.search.dm_min:g} "
             f"takes {sweep_s:.3g} s to cross its band. Lower --dm-min, or give a longer recording."
         )
     return deployment

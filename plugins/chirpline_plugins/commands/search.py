@@ -1,5 +1,6 @@
-"""`chirpline search`: filterbank or PSRFITS files in, candidates out."""
+"""`chirpline search`: files of spectra or visibilities in, candidates out."""
 
+import json
 import os
 from pathlib import Path
 from typing import Annotated
@@ -11,7 +12,10 @@ from chirpline.cli.arguments import Overwrite, Settings
 
 def search(
     files: Annotated[
-        list[str], typer.Argument(metavar="FILE...", help="SIGPROC filterbank or PSRFITS files.")
+        list[str],
+        typer.Argument(
+            metavar="FILE...", help="Filterbank, PSRFITS, UVH5 or UVFITS files, or Measurement Sets."
+        ),
     ],
     dm_max: Annotated[float, typer.Option(metavar="X", help="Highest DM, in pc/cm^3.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where the results go.")],
@@ -26,15 +30,27 @@ def search(
     coherent_dm: Annotated[
         float | None, typer.Option(metavar="X", help="The DM already removed within channels, if any.")
     ] = None,
+    radius_deg: Annotated[
+        float | None,
+        typer.Option(metavar="X", help="For visibilities: the field. By default the primary beam."),
+    ] = None,
+    calibration: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="FILE", help="For visibilities: gains. Repeat it for several."),
+    ] = None,
 ) -> None:
-    """Search filterbank or PSRFITS files for dispersed pulses.
+    """Search files of spectra or of visibilities for dispersed pulses.
 
-    Files of one band that follow on in time are one recording. Of several recordings, each gets a subfolder.
+    Files of one band that follow on in time are one recording. Each of several recordings or scans gets a
+    subfolder.
     """
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # or numpy starts threads that nothing uses
     from chirpline_plugins.commands.recordings import plan_recordings, search_recordings
 
     wanted = {"dm_min": dm_min, "dm_max": dm_max, "threshold_snr": threshold_snr, "max_width_s": max_width_s}
-    given = {key: value for key, value in wanted.items() if value is not None}
+    given = {key: value for key, value in (wanted | {"radius_deg": radius_deg}).items() if value is not None}
     own = [] if coherent_dm is None else [f"source.coherent_dm={coherent_dm}"]
+    if calibration:
+        names = [str(path.absolute()) for path in calibration]
+        own.append(f"telescope.calibration={json.dumps(names, ensure_ascii=False)}")
     search_recordings(plan_recordings(files, given, [*own, *(settings or ())]), out, overwrite)

@@ -1,4 +1,4 @@
-"""Adds pulses of known S/N to the voltages of any source."""
+"""Adds pulses of known S/N to the voltages or visibilities of any source."""
 
 import math
 from collections.abc import Iterator
@@ -9,7 +9,8 @@ import numpy as np
 from pydantic import model_validator
 
 import chirpline
-from chirpline import Block, Candidate, Conditioner, VoltageStream
+from chirpline import Block, Candidate, Conditioner, VisibilityStream, VoltageStream
+from chirpline_plugins.conditioning.inject_visibilities import pulse_visibilities
 from chirpline_plugins.sources.simulation.emitters import Emitter, Pulse
 from chirpline_plugins.sources.simulation.schedule import Schedule, ScheduleOptions
 from chirpline_plugins.sources.simulation.waves import Timetable, Waves, live_inputs
@@ -36,26 +37,30 @@ class InjectOptions(ScheduleOptions):
 
 
 class Inject(Conditioner):
-    """Adds pulses of known S/N to the raw voltages, following each input's measured bandpass."""
+    """Adds pulses of known S/N to the raw voltages, following each input's bandpass, or to visibilities."""
 
     name = "inject"
     Options = InjectOptions
     options: InjectOptions
+    accepts = VoltageStream, VisibilityStream
     position = "raw"
     scaling = "time"
     divides_band = True
 
     def describe(self, part: VoltageStream) -> VoltageStream:
-        self._stream = stream = part.whole
+        self._part, self._stream = part, (stream := part.whole)
+        self._usable = live_inputs(stream, stream.array.calibration)
+        self._schedule = schedule = Schedule(self.options, stream, self.context.search)
+        listed = [self._emitter(pulse, _LISTED, number) for number, pulse in enumerate(self.options.pulses)]
+        if isinstance(part, VisibilityStream):
+            self._listed, self._margin_s = listed, 0.0
+            return part
         first = round((part.band.bottom_hz - stream.band.bottom_hz) / stream.band.channel_width_hz)
         self._channels = slice(first, first + part.band.channels)
         self._split = 1 << (math.ceil(_FINE_CHANNELS / stream.band.channels) - 1).bit_length()
         self.granule = _SPECTRA * self._split
-        self._usable = live_inputs(stream, stream.array.calibration)
         self._waves = Waves(stream, stream.array.calibration)
-        self._schedule = schedule = Schedule(self.options, stream, self.context.search)
         self._margin_s = max((self._waves.margin_s(*shape) for shape in schedule.extremes()), default=0.0)
-        listed = [self._emitter(pulse, _LISTED, number) for number, pulse in enumerate(self.options.pulses)]
         self._timetable = Timetable(listed, stream, self._waves)
         shapes = [*(pulse.shape for pulse in listed), *schedule.extremes()]
         tile_bytes = max(self._waves.tile_bytes(*shape) for shape in shapes)
@@ -70,10 +75,15 @@ class Inject(Conditioner):
                     yield replace(pulse.truth(self._stream), injected=True)
 
     def process(self, block: Block) -> Iterator[Block]:
-        emitters = self._emitters(
-            self._stream.time_s(block.first_sample), self._stream.time_s(block.end_sample)
-        )
-        data = None
+        start_s, end_s = self._stream.time_s(block.first_sample), self._stream.time_s(block.end_sample)
+        if isinstance(self._part, VisibilityStream):
+            start_s -= self._stream.first_centre_s
+            for pulse in (*self._listed, *self._scheduled(start_s, end_s)):
+                if (span_s := pulse.span_s(self._stream))[0] < end_s and start_s < span_s[1]:
+                    block = replace(block, data=block.data + pulse_visibilities(pulse, block, self._part))
+            yield block
+            return
+        emitters, data = [*self._timetable.between(start_s, end_s), *self._scheduled(start_s, end_s)], None
         for start in range(0, block.samples if emitters else 0, self.granule):
             waves = self._waves.voltages(emitters, block.first_sample + start, self.granule)
             if waves is None:
@@ -89,12 +99,9 @@ class Inject(Conditioner):
     def _emitter(self, pulse: Pulse, kind: int, number: int) -> Emitter:
         return pulse.emitter(self._stream, self._usable.sum(axis=0), (self.options.seed, kind, number))
 
-    def _emitters(self, start_s: float, end_s: float) -> list[Emitter]:
+    def _scheduled(self, start_s: float, end_s: float) -> list[Emitter]:
         scheduled = self._schedule.between(start_s - self._margin_s, end_s + self._margin_s)
-        return [
-            *self._timetable.between(start_s, end_s),
-            *(self._emitter(pulse, _SCHEDULED, number) for number, pulse in scheduled),
-        ]
+        return [self._emitter(pulse, _SCHEDULED, number) for number, pulse in scheduled]
 
     def _add(self, data: np.ndarray, waves: np.ndarray, valid: np.ndarray, first_sample: int) -> None:
         """Add waves, in units of the noise, to one granule of `data`."""

@@ -61,7 +61,7 @@ def beam_radius_deg(stream: Stream) -> float | None:
 
 def _series_grid(stream: Stream, context: Context) -> tuple[float, Band]:
     """The sample time and channels of a filterbank source, or else of `chirpline beam`."""
-    if stream.array is None:
+    if stream.array is None or getattr(stream, "of_visibilities", False):
         return 1 / stream.sample_rate_hz, stream.band
     split = resolution.channel_split(stream.becomes(VoltageStream), context)
     channelised = stream.decimated(split)

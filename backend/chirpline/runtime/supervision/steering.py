@@ -14,11 +14,12 @@ from pathlib import Path
 from typing import Any
 
 from chirpline.arrays import check_calibration
+from chirpline.arrays.telescope import TelescopeOptions
 from chirpline.config.commands import Calibrate, Dump, Setup, Stop, Unflag, parse_command
 from chirpline.core.errors import InputError, RunError
 from chirpline.core.options import Options
 from chirpline.core.stage import Stage
-from chirpline.core.stream import VoltageStream
+from chirpline.core.stream import CorrelatorStream, VoltageStream
 from chirpline.pipeline.bands import BandShard
 from chirpline.pipeline.graph import SOURCE
 from chirpline.pipeline.scans import Scan, during, make_scan, scan_at
@@ -55,9 +56,13 @@ class Steering:
         """Those that some stage may still need."""
         self._setup: Setup | None = None
         stream, telescope = self._graph.stream, self._graph.deployment.telescope
-        if isinstance(stream, VoltageStream) and telescope:
-            channels = self._graph.output_of("channelise").band
-            self._setup = Setup(stream, channels, telescope, stream.pointing)
+        if isinstance(stream, CorrelatorStream):
+            with closing(self._graph.deployment.open_source()) as source:
+                own = None if self._graph.deployment.array else source.describe().array
+            self._setup = Setup(stream, stream.band, telescope or TelescopeOptions(), stream.pointing, own)
+        elif isinstance(stream, VoltageStream) and telescope:
+            self._setup = Setup(stream, self._graph.output_of("channelise").band, telescope, stream.pointing)
+        if self._setup and telescope:
             for file in telescope.calibration_files:
                 self._setup.read(self._graph.deployment.folder / file)
 
@@ -92,7 +97,7 @@ class Steering:
             self.is_stopped = True
             return note(self._progress.read_samples)
         if self._setup is None:
-            raise InputError("This run's source does not give an array's voltages, so it takes only `stop`.")
+            raise InputError("This run's source has no array, so it takes only `stop`.")
         if isinstance(command, Dump):
             return (yield from self._dump(command.duration_s, note))
         now_s = self._graph.stream.time_s(self._progress.read_samples)
@@ -156,6 +161,8 @@ class Steering:
 
     def _dump(self, duration_s: float, note: Callable[..., Note]) -> Steps:
         """A process of its own writes the files, so that the scheduler never waits for the disk."""
+        if not isinstance(self._graph.stream, VoltageStream):
+            raise InputError("dump: this run's source gives visibilities, so it has no voltages.")
         if self._voltages is None:
             raise InputError("dump: a run on Dask keeps no voltages on this host.")
         rate_hz = self._graph.stream.sample_rate_hz

@@ -1,4 +1,4 @@
-"""Injects pulses into a deployment's voltages, searches, and pairs each with what was found of it."""
+"""Injects pulses into a deployment's data, searches, and pairs each with what was found of it."""
 
 import math
 import tempfile
@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import chirpline
-from chirpline import Deployment, InputError, RunError, VoltageStream, sky
+from chirpline import CorrelatorStream, Deployment, InputError, RunError, VoltageStream, sky
 from chirpline_plugins.commands.simulation.results import Row, as_row, measured, read_rows
 from chirpline_plugins.formats.utc import utc_text
 from chirpline_plugins.sources.simulation.schedule import Schedule, ScheduleOptions
@@ -29,10 +29,12 @@ class Recovery:
     def __init__(self, deployment: Deployment, count: int) -> None:
         """The deployment has a `[conditioning.inject]` table, whose ranges and seed are used."""
         with closing(deployment.open_source()) as source:
-            stream = source.describe()
+            stream = deployment.describe(source)
+        if isinstance(stream, CorrelatorStream):
+            stream = stream.becomes(VoltageStream)  # the schedule needs only the array, band and times
         if not isinstance(stream, VoltageStream):
             raise InputError(
-                f'source.kind "{source.name}" gives no voltages to add pulses to. Choose another.'
+                f'source.kind "{source.name}" gives no voltages to add pulses to, nor visibilities.'
             )
         self._deployment, self._stream, self._count = deployment, stream, count
         self.methods = deployment.search.methods

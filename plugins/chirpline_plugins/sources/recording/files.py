@@ -26,7 +26,7 @@ def find_files(patterns: Iterable[str], folder: Path) -> list[Path]:
     for pattern in patterns:
         for path in _matches(pattern, folder):
             with reading(path):
-                if not path.is_file():
+                if not path.is_file() and not (path / "table.dat").is_file():  # a Measurement Set
                     raise InputError(f"{path} is not a regular file. Name the files, or use a glob.")
                 if not path.stat().st_size:
                     raise InputError(f"{path} is empty. Copy it again, or leave it out.")
