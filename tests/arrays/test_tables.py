@@ -69,7 +69,7 @@ SAVED = {
     "title with numbers": "Survey of 2024 03 01\n\n" + CSV.replace(",", " "),
     "commented header": "# positions are east north up of the hut\n# name east north up\n" + BODY,
     "empty rows": CSV.replace("\n", "\n\n,,,\n"),
-    "units row": "name,east_m,north,up\n,m,m,(m)\n" + BODY,
+    "units row": "name,east_m,north,up\n-,m,m,(m)\n" + BODY,
     "comments": CSV.replace("1.5\n", "1.5 # moved\n#B9,1,2,3\n"),
     "order and units": "up_cm,note,north,Station,east_km\n0,,.25,Bérénice,5e-4\n150,x,-20.125,B2,1.234567\n"
     "-200,,2100.5,C3,\u22120.04575",

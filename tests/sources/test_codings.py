@@ -68,6 +68,17 @@ def test_untidy_data_in_the_right_coding_draws_no_word(seed):
     assert not misfit(raw, coding, spectra)
 
 
+def test_one_bit_samples_stored_as_bytes_draw_no_word():
+    signs = np.sign(normal(4096)).astype(np.int8)
+    assert not any(misfit((level * signs).view(np.uint8), Coding(8, "signed"), False) for level in range(128))
+
+
+@pytest.mark.parametrize("amplitude", [100, 120, 170, 300])
+def test_a_tone_near_full_scale_draws_no_word(amplitude):
+    tone = amplitude * np.cos(1.9 * np.arange(4096)[:, None] + [0, np.pi / 2]) + 12 * normal(4096, 2)
+    assert not misfit(stored(tone, Coding(8, "signed")), Coding(8, "signed"), False)
+
+
 def test_every_reader_looks_at_its_samples(tmp_path, caplog):
     signed = np.rint(16 * normal(4096, 1, 2)).astype(np.int8)
     (tmp_path / "v").write_bytes(b"".join(recordings.vdif_frame(signed ^ -128, 0, n) for n in range(2)))

@@ -61,7 +61,7 @@ def units_of(role: str) -> dict[str, float]:
 
 
 def is_unit(cell: str) -> bool:
-    return cell.casefold().strip("()[]") in UNITS
+    return cell.casefold().strip("()[]-") in UNITS
 
 
 def has_unit(title: str) -> bool:

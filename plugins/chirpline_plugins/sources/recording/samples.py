@@ -76,16 +76,19 @@ def _smoothest(stored: np.ndarray, coding: Coding, spectra: bool) -> Coding:
 
     def step_bits(trial: Coding) -> float:
         steps = np.abs(np.diff(decode(stored, trial, spectra).astype(np.int64), axis=0))[counted]
-        # Low bits that never change are only a scale.
-        used = int(np.bitwise_or.reduce(steps))
-        return float(np.log2(1 + steps.astype(np.float32) / max(used & -used, 1)).mean())
+        scale = max(1, np.gcd.reduce(steps[:: 1 + len(steps) // 4096]))  # a common factor says nothing
+        return float(np.log2(1 + steps.astype(np.float32) / scale).mean())
 
     orders = (False, True) if coding.bits > 8 else (coding.big_endian,)
     trials = [replace(coding, kind=k, big_endian=order) for k in ("signed", "unsigned") for order in orders]
     # Each change must pay for itself. At 2 bits the wrong sign costs noise only 0.18 bits.
     margin = min(0.06 * coding.bits, 0.5)
     changes = {each: (each.kind != coding.kind) + (each.big_endian != coding.big_endian) for each in trials}
-    return min(trials, key=lambda trial: step_bits(trial) + margin * changes[trial])
+    best = min(trials, key=lambda trial: step_bits(trial) + margin * changes[trial])
+    # A tone near full scale is smoother with the wrong sign too, but unlike noise it then reaches the ends.
+    half = 1 << coding.bits - 1
+    sizes = np.abs(decode(stored, best, spectra)[inner] + 0.5 - half * (best.kind == "unsigned"))
+    return coding if not spectra and (sizes > 0.875 * half).mean() > 0.05 else best
 
 
 def _is_inner(values: np.ndarray, coding: Coding) -> np.ndarray:
