@@ -103,6 +103,14 @@ def test_a_faint_neighbour_is_not_taken_for_noise(apart_s):
     assert refined.columns["refined_snr"] == pytest.approx(120, rel=0.1)
 
 
+def test_a_recording_of_one_polarisation_takes_the_first_of_a_calibration(usual):
+    following = Following(usual)
+    delays_s = np.stack([np.zeros(8), np.random.default_rng(1).uniform(0, 4e-5, 8)], axis=1)
+    array = replace(following.stream.array, calibration=Calibration(delays_s))
+    following.stage.describe(following.stream.becomes(CandidateStream, array=array))
+    assert_measured(*following.refine(following.as_tree(*following.truth)), *following.truth)
+
+
 def test_the_calibration_is_taken_out(usual):
     following = Following(usual)
     random = np.random.default_rng(1)

@@ -67,6 +67,8 @@ class DadaFile(BlockFile):
         self.coding = _coding(header, options, depth, layout)
         self._order, self._sizes["T"] = self._heaps(header, options, layout)
         self._swaps_pairs = layout.swaps_pairs and not options.order and self._sizes["T"] % 2 == 0
+        several = "".join(axis for axis in self._order if self._sizes[axis] > 1)
+        self._as_ours = several in "FP" and (depth, self.coding.kind) == (8, "signed")
         self._from_edge = not signal.real and _is_single_sideband(header, options)
         self._place(header, options)
         self.overlap = header.hint("OBS_OVERLAP") // self._sample_bytes
@@ -162,14 +164,12 @@ class DadaFile(BlockFile):
         return max(0, size - skipped) - rest
 
     def read_into(self, out: np.ndarray, first: int) -> np.ndarray | None:
-        several = [axis for axis in self._order if self._sizes[axis] > 1]
-        as_ours = several in (["F", "P"], ["F"], ["P"], []) and self.coding.bits == 8
+        if self._as_ours and len(self.firsts) == 1 and not (self._from_edge or self.passed_over):
+            files.read_into(self.path, self.extents[0][0] + first * self._sample_bytes, out)
+            return None
         filled: list[slice] = []
         for offset, own_first, start, end in self.blocks(first, out.shape[1]):
-            if as_ours and self.coding.kind == "signed":
-                files.read_into(self.path, offset + own_first * self._sample_bytes, out[:, start:end])
-            else:
-                out[:, start:end] = self._stored(offset, own_first, end - start)
+            out[:, start:end] = self._stored(offset, own_first, end - start)
             filled.append(slice(start, end))
         valid = self.valid(out, filled)
         if self._from_edge:  # Negating every other sample shifts each channel by half its width.

@@ -41,19 +41,19 @@ class BlockFile(Part):
                 last, after = times[kept[-1]] if kept else -math.inf, times[block + 1 : block + 3]
                 if time > last and not (len(after) == 2 and last < after[0] < after[1] < time):
                     kept.append(block)
-        self._passed_over = len(times) - len(kept)
-        if self._passed_over:
+        self.passed_over = len(times) - len(kept)
+        if self.passed_over:
             files.warn(
-                f"{self.path}: by {key}, {self._passed_over} of its {len(times)} blocks are repeated or "
+                f"{self.path}: by {key}, {self.passed_over} of its {len(times)} blocks are repeated or "
                 "out of order. They are skipped and counted as blocks_unusable. Split it if it has two scans."
             )
         return kept
 
     def blocks(self, first: int, samples: int) -> Iterator[tuple[int, int, int, int]]:
         """The blocks that hold a span: each one's offset, its own first sample, and a start and end."""
-        if self._passed_over and first + samples >= self.samples:  # so that only one time shard counts them
-            self.counters["blocks_unusable"] += self._passed_over
-            self._passed_over = 0
+        if self.passed_over and first + samples >= self.samples:  # so that only one time shard counts them
+            self.counters["blocks_unusable"] += self.passed_over
+            self.passed_over = 0
         for block, own_first, start, end in spans(self.firsts, self.lengths.__getitem__, first, samples):
             yield self.extents[block][0], own_first, start, end
 
