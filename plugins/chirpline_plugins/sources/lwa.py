@@ -78,7 +78,7 @@ class LwaFile(Part):
         sound = (rest == phase) & (lanes + self._group <= self._step // 2)
         for name in {"sync", "kind", "stands", "channels"} & set(self._layout.names or ()):
             sound &= headers[name] == self._first[name]
-        filled = ~frames[:, : self._layout.itemsize].any(axis=1)
+        filled = frames[:, : self._layout.itemsize].max(axis=1) == 0
         return Labels(sound, ticks - first_tick, lanes, filled, np.zeros(len(frames), bool))
 
     def first_bytes(self, limit: int) -> np.ndarray:

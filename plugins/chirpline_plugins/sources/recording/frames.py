@@ -207,7 +207,7 @@ class FrameFile:
         """
         first, end = first + self.first_tick, end + self.first_tick
         given = np.zeros((end - first) * len(self.lanes), bool)
-        start = bisect_left(range(self._pages), first, key=lambda page: self._clock(page, 1))
+        start = bisect_left(range(self._pages), float(first), key=lambda page: self._clock(page, 1))
         for page in range(max(0, start - REACH), self._pages):
             if self._clock(page - REACH, -1) >= end:
                 break
