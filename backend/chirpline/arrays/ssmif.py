@@ -82,7 +82,8 @@ def read_ssmif(text: str) -> Layout:
         found = [entries.number(key, *indices[d], default=_OK) if d in indices else absent for d in inputs]
         status = np.minimum(status, found)
     flagged = status.reshape(count, 2) < _SUSPECT
-    crossed = _crossed(entries, inputs, ~flagged.all(axis=1))
+    unused, built = flagged[:, 0] & flagged[:, 1], own_status[::2] + own_status[1::2] > 0
+    crossed = _crossed(entries, inputs, ~unused)
     names = np.array(stands).astype(str)
     doubt = (
         f"by ANT_ORIE and the wiring, the polarisations of the stand(s) {', '.join(names[crossed])} are not "
@@ -95,9 +96,7 @@ def read_ssmif(text: str) -> Layout:
         raise InputError(f"GEO_N is {site.latitude_deg:g}, which is no latitude. Correct it.")
     return Layout(
         names=tuple(names.tolist()),
-        positions_m=_positions_m(
-            entries, stands, flagged.all(axis=1), own_status.reshape(count, 2).any(axis=1)
-        ),
+        positions_m=_positions_m(entries, stands, unused, built),
         places=tuple(f"STD_LX[{stand}]" for stand in stands),
         site=site,
         dish_diameter_m=DIPOLE_M,
@@ -112,6 +111,7 @@ def _ports(entries: _Entries, part: str, dipoles: int) -> list[tuple[Index, int]
 
     Dipole 0 is none, and so is a negative one, which stands for a cable with a loose end.
     """
+    usual: list[tuple[str, Index, int]]
     if part == "FEE":
         units = range(1, entries.count("N_FEE", dipoles // 2) + 1)
         usual = [(f"FEE_ANT{port}", (unit,), 2 * unit + port - 2) for port in (1, 2) for unit in units]

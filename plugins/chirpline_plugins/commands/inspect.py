@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -33,7 +33,8 @@ def inspect(
 
     if plot:
         check_plot(plot, overwrite)
-    reports, drawn = [], []
+    reports = []
+    drawn: list[tuple[str, Any]] = []
     for report, levels in examine(files, settings or []):
         reports.append(report)
         if plot and levels and len(drawn) < MAX_DRAWN:

@@ -24,8 +24,14 @@ def as_text(report: Mapping[str, Any]) -> str:
     name = "(" + "|".join(re.escape(str(path)) for path in (lines[0], Path(lines[0]).absolute())) + ")"
     for label, text in rows:
         own = re.sub(rf"^{name}: ", "", re.sub(rf"^{name} (?=[a-z])", "it ", text))
-        indents = {"initial_indent": f"  {label:10}", "subsequent_indent": " " * 12}
-        lines += textwrap.wrap(own, 110, break_long_words=False, break_on_hyphens=False, **indents)
+        lines += textwrap.wrap(
+            own,
+            110,
+            initial_indent=f"  {label:10}",
+            subsequent_indent=" " * 12,
+            break_long_words=False,
+            break_on_hyphens=False,
+        )
     return "".join(f"{''.join(c if c.isprintable() else '?' for c in line)}\n" for line in lines)
 
 
@@ -87,7 +93,8 @@ def draw(path: Path, recordings: Sequence[tuple[str, Levels]]) -> None:
     figure = Figure(figsize=(11, 3 * len(recordings)), layout="constrained")
     rows = figure.subplots(len(recordings), 2, squeeze=False, width_ratios=(2, 1))
     for (name, levels), (left, right) in zip(recordings, rows, strict=True):
-        edges = np.linspace(*(levels.band_mhz or (0, 1)), len(levels.bandpass) + 1)
+        bottom, top = levels.band_mhz or (0.0, 1.0)
+        edges = np.linspace(bottom, top, len(levels.bandpass) + 1)
         left.plot((edges[1:] + edges[:-1]) / 2, levels.bandpass, drawstyle="steps-mid", linewidth=0.8)
         left.set(xlabel="Frequency (MHz)" if levels.band_mhz else "Part of the band", ylabel="Mean level")
         left.set_title(Path(name).name, parse_math=False, loc="left")

@@ -159,9 +159,9 @@ def _recording(deployment: Deployment, report: Report) -> Levels | None:
         array = Array(Site(0, 0, 0), tuple(map(str, range(count))), np.zeros((count, 3)), 1.0)
         source = deployment.open_source(array=array, pointing=Pointing(0, 90, tracked=False))
     with closing(source):
-        stream = source.describe()
+        stream = deployment.describe(source)
         report["recording"] = facts = _stream(stream)
-        if stream.array and not part and not report["array"]:
+        if stream.array and not part:
             report["array"] = _array(stream.array)
         if part and isinstance(source, Recording):
             facts["sideband"] = "lower" if part.signal.descending else "upper"
@@ -210,7 +210,7 @@ def _array(array: Array) -> Report:
     return {
         "antennas": array.antennas,
         "site": asdict(array.site),
-        "dish_diameter_m": array.dish_diameter_m,
+        "dish_diameter_m": array.dish_diameter_m or None,
         "max_baseline_m": array.max_baseline_m,
         "names": list(array.names),
         "flagged": [name for name, is_flagged in zip(array.names, flagged, strict=True) if is_flagged],

@@ -113,7 +113,7 @@ def _is_scrambled(spectra: np.ndarray, per_byte: int) -> bool:
 def _are_wild(floats: np.ndarray) -> bool:
     """Whether many have sizes that no data has, as the bytes of other numbers do."""
     sizes = np.abs(floats[np.isfinite(floats) & (floats != 0)].astype(float))
-    return np.count_nonzero((sizes < 1e-32) | (sizes > 1e30)) > 0.1 * len(sizes)
+    return int(np.count_nonzero((sizes < 1e-32) | (sizes > 1e30))) > 0.1 * len(sizes)
 
 
 def _offset(voltages: np.ndarray, coding: Coding) -> str:
