@@ -253,7 +253,7 @@ def _is_single_sideband(header: Header, options: DadaOptions) -> bool:
     header.assume("DSB", "each channel's centre is at 0 Hz")
     if is_single := header.hint("DSB", 1) == 0:
         files.warn(
-            f"{header.path} has complex samples and DSB 0, so each channel's edge is taken to be at 0 Hz. "
+            "A header has complex samples and DSB 0, so each channel's edge is taken to be at 0 Hz. "
             "Give source.dual_sideband to confirm or correct that."
         )
     return is_single

@@ -199,7 +199,7 @@ def _coding(header: Header, options: GuppiOptions, real: bool) -> bits.Coding:
     coding = options.coding(depth, None if is_float else depth > 2, depth < 8)
     if depth < 8 and not options.endian:
         (files.warn if coding.kind == "unsigned" else headers.assume)(
-            f"{header.path}: programs disagree on the order of {depth}-bit values in a byte, and the wrong "
+            f"GUPPI RAW does not say in which order the {depth}-bit values of a byte run, and the wrong "
             "one mirrors the sky. The high bits are taken first, as Breakthrough Listen specifies. Give "
             'source.endian = "big" to confirm that, or "little" for the order of DSPSR.'
         )

@@ -108,7 +108,7 @@ class VdifFile(Part):
             )
         elif lower == {True} and not given:
             taken = "followed" if given is None else "overruled by a positive source.bandwidth_mhz"
-            files.warn(f"{self.path}: its frames are marked as a lower sideband, which is {taken}. {cure}.")
+            files.warn(f"The VDIF frames are marked as a lower sideband, which is {taken}. {cure}.")
         return lower == {True} if given is None else given
 
     def _choose_inputs(self, threads: tuple[int, ...] | None) -> np.ndarray:
