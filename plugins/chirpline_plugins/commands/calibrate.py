@@ -8,16 +8,17 @@ import typer
 
 import chirpline
 from chirpline import InputError
-from chirpline.cli.arguments import DeploymentFile, Overwrite, Settings, check_output
-from chirpline_plugins.commands.image import Duration
+from chirpline.cli.arguments import Overwrite, Settings, check_output
+from chirpline_plugins.commands.correlate import Feeds, FeedsOption
+from chirpline_plugins.commands.image import Duration, Inputs, load_inputs
 
 if TYPE_CHECKING:
     from chirpline_plugins.commands.interferometry.solving import Solution
 
 
 def calibrate(
-    deployment: DeploymentFile,
-    out: Annotated[Path, typer.Option(metavar="FILE", help="The calibration file to write (.npz).")],
+    inputs: Inputs,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The calibration file to write: .npz or .calh5.")],
     settings: Settings = None,
     ra_deg: Annotated[
         float | None, typer.Option(help="The source's ICRS position, if not the pointing.")
@@ -25,18 +26,32 @@ def calibrate(
     dec_deg: Annotated[float | None, typer.Option(help="Goes with --ra-deg.")] = None,
     duration_s: Duration = None,
     overwrite: Overwrite = False,
+    feeds: FeedsOption = Feeds.LINEAR,
 ) -> None:
     """Solve for each antenna's delay and gains on a recording of a bright source."""
-    from chirpline.arrays import write_calibration
+    from chirpline.arrays import using_pyuvdata, write_calibration
     from chirpline_plugins.commands.interferometry.solving import solve
+    from chirpline_plugins.commands.interferometry.uv_files import write_calh5
 
     source = _position(ra_deg, dec_deg)
     check_output(out, overwrite)
+    if is_calh5 := out.suffix.lower() == ".calh5":
+        with using_pyuvdata(f"Writing {out}"):
+            pass  # so that a missing extra shows before the work
+    elif out.suffix.lower() == ".calfits":
+        raise InputError(f"--out {out}: write .calh5, which pyuvdata converts to other formats.")
     # The file that the deployment names is often the one to be made.
-    loaded = chirpline.load_deployment(deployment, [*(settings or ()), 'telescope.calibration=""'])
+    loaded = load_inputs(inputs, [*(settings or ()), 'telescope.calibration=""'])
     solution = solve(loaded, source, duration_s)
     out.parent.mkdir(parents=True, exist_ok=True)
-    write_calibration(out, solution.array)
+    if is_calh5:
+        stream, name = solution.stream, loaded.telescope.name if loaded.telescope else ""
+        if isinstance(stream, chirpline.CorrelatorStream):
+            write_calh5(out, stream, solution.array.calibration, name, stream.feeds)
+        else:  # in the channels that `correlate` gives
+            write_calh5(out, chirpline.conditioned_blocks(loaded)[0], solution.array.calibration, name, feeds)
+    else:
+        write_calibration(out, solution.array)
     _print_solution(solution)
     print(f"Wrote {out}. Use it with calibration = {json.dumps(str(out.resolve()))} under [telescope].")
 

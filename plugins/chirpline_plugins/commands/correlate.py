@@ -50,7 +50,7 @@ def correlate(
     stream, blocks = chirpline.conditioned_blocks(loaded)
     assert isinstance(stream, chirpline.VoltageStream) and stream.samples and loaded.telescope
     spectra = min(round(dump_s * stream.sample_rate_hz), stream.samples)
-    if spectra / stream.sample_rate_hz < _SHORTEST_DUMP_S * 0.5 or not spectra:
+    if not spectra:
         raise InputError(
             f"--dump-s {dump_s:g} is shorter than a spectrum, which takes {1 / stream.sample_rate_hz:.3g} s. "
             "Raise it, or lower conditioning.channels."

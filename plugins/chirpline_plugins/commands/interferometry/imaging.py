@@ -7,14 +7,19 @@ from dataclasses import dataclass, replace
 import numba
 import numpy as np
 
-from chirpline import Deployment, InputError, Pointing, VoltageStream, resolution, sky
+from chirpline import Deployment, InputError, Pointing, resolution, sky
 from chirpline_plugins.commands.interferometry.correlation import (
     MOST_PRODUCTS,
     Correlation,
     correlate,
     products,
 )
-from chirpline_plugins.commands.interferometry.recording import Recording, open_recording, power_of_two_below
+from chirpline_plugins.commands.interferometry.recording import (
+    ArrayStream,
+    Recording,
+    open_recording,
+    power_of_two_below,
+)
 
 MOST_SIDE_PIXELS = 4097
 MOST_TERMS = 3e10  # pixels x baselines x snapshots
@@ -43,7 +48,7 @@ class Image:
     """(north, west), in sigmas of the thermal noise; NaN outside the field and below the horizon."""
     pixel: float
     """The spacing, in direction cosines."""
-    stream: VoltageStream
+    stream: ArrayStream
     duration_s: float
     antennas: int
     """Those that gave data."""
@@ -106,7 +111,7 @@ def _following_the_sky(recording: Recording) -> Recording:
     return replace(recording, stream=replace(stream, pointing=Pointing(*centre, tracked=True)))
 
 
-def _pixel(stream: VoltageStream, time_s: float, radius: float) -> float:
+def _pixel(stream: ArrayStream, time_s: float, radius: float) -> float:
     u, v, w = sky.baselines_s(stream, time_s).T
     slope = radius / math.sqrt(max(1 - radius**2, 0.01))  # of n against l at the edge, where fringes crowd
     fringes = (np.hypot(u, v) + slope * abs(w)).max() * stream.band.top_hz
@@ -115,6 +120,8 @@ def _pixel(stream: VoltageStream, time_s: float, radius: float) -> float:
 
 def _split(recording: Recording, reach_s: float) -> int:
     stream = recording.stream
+    if recording.is_correlated:
+        return 1
     spread_s = stream.array.max_baseline_m / sky.LIGHT_M_PER_S + np.ptp(stream.array.calibration.delays_s)
     # Whole-sample shifts leave up to one sample of delay, beside that of the field.
     samples = reach_s * stream.sample_rate_hz + min(1.0, spread_s * stream.sample_rate_hz)
@@ -131,7 +138,7 @@ def _snapshots(recording: Recording, reach_s: float, split: int) -> list[range]:
     return [range(start, end) for start, end in itertools.pairwise(edges)]
 
 
-def _check_size(stream: VoltageStream, radius_pixels: float, snapshots: int) -> None:
+def _check_size(stream: ArrayStream, radius_pixels: float, snapshots: int) -> None:
     side = 2 * round(radius_pixels) + 1
     terms = math.pi * radius_pixels**2 * len(stream.array.baselines_m) * snapshots
     if (excess := max(side / MOST_SIDE_PIXELS, math.sqrt(terms / MOST_TERMS))) > 1:
@@ -142,9 +149,7 @@ def _check_size(stream: VoltageStream, radius_pixels: float, snapshots: int) -> 
         )
 
 
-def _field(
-    stream: VoltageStream, time_s: float, radius: float, pixel: float
-) -> tuple[np.ndarray, np.ndarray]:
+def _field(stream: ArrayStream, time_s: float, radius: float, pixel: float) -> tuple[np.ndarray, np.ndarray]:
     """Which pixels are in the field and above the horizon, and their (l, m, n - 1)."""
     line = np.arange(-round(radius / pixel), round(radius / pixel) + 1) * pixel
     inside = np.hypot(line[:, None], line) <= radius
@@ -165,7 +170,7 @@ def _add_snapshot(
     step_s = 1 / (_LAGS_PER_SAMPLE * band.width_hz)
     longest_s = np.linalg.norm(antennas_s[first] - antennas_s[second], axis=1).max()
     reach = math.ceil(longest_s * np.linalg.norm(offsets, axis=1).max() / step_s) + 1
-    lags_s, offsets_hz = np.arange(-reach, reach + 1) * step_s, band.frequencies_hz - band.centre_hz
+    lags_s, offsets_hz = np.arange(-reach, reach + 1) * step_s, correlation.frequencies_hz - band.centre_hz
     group, stride = (max(1, _LAG_TABLE_VALUES // length) for length in (len(lags_s), band.channels))
     for start in range(0, len(first), group):
         p, q = first[start : start + group], second[start : start + group]

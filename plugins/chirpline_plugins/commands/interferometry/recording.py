@@ -1,4 +1,4 @@
-"""Reads a recording's voltages as spectra that are lined up on one direction."""
+"""Opens a recording, and reads its voltages as spectra that are lined up on one direction."""
 
 import math
 from collections.abc import Iterator
@@ -8,8 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from chirpline import Band, Deployment, InputError, Source, VoltageStream, sky
+from chirpline import Band, CorrelatorStream, Deployment, InputError, Source, VoltageStream, sky
+from chirpline.arrays import check_calibration
 
+ArrayStream = VoltageStream | CorrelatorStream
 DEFAULT_VALUES = 1 << 28  # complex samples over all inputs: some seconds of work
 _PIECE_VALUES = 1 << 21
 _LARGEST_READ_BYTES = 256 << 20
@@ -21,12 +23,16 @@ class Recording:
     """The first `samples` of a source. `stream` may have another pointing or calibration than the source."""
 
     source: Source
-    stream: VoltageStream
+    stream: ArrayStream
     samples: int
 
     @property
     def duration_s(self) -> float:
         return self.samples / self.stream.sample_rate_hz
+
+    @property
+    def is_correlated(self) -> bool:
+        return isinstance(self.stream, CorrelatorStream)
 
     def band(self, split: int) -> Band:
         band = self.stream.band
@@ -113,14 +119,16 @@ def open_recording(deployment: Deployment, duration_s: float | None) -> Iterator
             raise InputError(
                 "source.kind is a live input, and this command needs a recording. Record some first."
             )
-        stream = source.describe()
-        if not isinstance(stream, VoltageStream) or not stream.samples:
+        stream = deployment.describe(source)
+        if not isinstance(stream, ArrayStream) or not stream.samples:
             raise InputError(
-                "The source gives no antenna voltages, which this command needs. Check [source]."
+                "The source gives no antenna voltages or visibilities, which this command needs. "
+                "Check [source]."
             )
+        check_calibration(stream)
         if stream.array.antennas < 2:
             raise InputError("This command needs at least two antennas. Check telescope.antennas.")
-        quick = 2 * DEFAULT_VALUES / math.prod(stream.shape(1))
+        quick = DEFAULT_VALUES / math.prod(stream.shape(1)[:4])
         wanted = quick if duration_s is None else duration_s * stream.sample_rate_hz
         yield Recording(source, stream, max(1, round(min(wanted, stream.samples))))
 

@@ -7,7 +7,12 @@ import numpy as np
 from chirpline import Array, Calibration, Deployment, InputError, Pointing
 from chirpline_plugins.commands.interferometry.correlation import Correlation, correlate, products
 from chirpline_plugins.commands.interferometry.fringes import Fringes, fit_fringes
-from chirpline_plugins.commands.interferometry.recording import Recording, open_recording, power_of_two_below
+from chirpline_plugins.commands.interferometry.recording import (
+    ArrayStream,
+    Recording,
+    open_recording,
+    power_of_two_below,
+)
 
 _SEARCH_CHANNELS, _GAIN_CHANNELS, _LEAST_CHANNELS = 16384, 256, 8
 _USUAL_PRODUCTS = 1 << 24
@@ -27,6 +32,8 @@ class Solution:
     duration_s: float
     reach_s: float
     """The largest delay between two inputs that was tried."""
+    stream: ArrayStream
+    """The recording's own."""
 
 
 def solve(
@@ -34,12 +41,13 @@ def solve(
 ) -> Solution:
     """The source is at the pointing unless `source` says where. The table's delays are the first guess."""
     with open_recording(deployment, duration_s) as recording:
+        stream = recording.stream
         if source is not None:
             recording = replace(recording, stream=replace(recording.stream, pointing=source))
         recording.check_above_horizon("The source" if source else "[pointing]")
         excise = deployment.conditioning.excise
         wide = _split(recording, _SEARCH_CHANNELS, deployment.conditioning.channels or 1)
-        reach_s = wide / recording.stream.sample_rate_hz / 2
+        reach_s = 0.5 / recording.band(wide).channel_width_hz
         # Long spectra find the delays. With those taken out, short ones lose nothing and give the gains.
         # A delay beyond reach aliases in the first pass, and so has no fringe in the second.
         recording = _with_delays(recording, _fit(correlate(recording, wide, excise), reach_s))
@@ -53,13 +61,17 @@ def solve(
     delays_s = np.where((snr == 0) & (snr[:, ::-1] > 0), delays_s[:, ::-1], delays_s)
     calibration = replace(
         array.calibration, delays_s=delays_s, flagged=snr == 0, gains=gains,
-        frequencies_hz=correlation.band.frequencies_hz,
+        frequencies_hz=correlation.frequencies_hz,
     )  # fmt: skip
-    return Solution(replace(array, calibration=calibration), snr, recording.duration_s, reach_s)
+    return Solution(replace(array, calibration=calibration), snr, recording.duration_s, reach_s, stream)
 
 
 def _split(recording: Recording, channels: int, least_channels: int = 1) -> int:
     own = recording.stream.band.channels
+    if recording.is_correlated:
+        if own < _LEAST_CHANNELS:
+            raise InputError(f"{own} channels are too few to find delays. Give at least {_LEAST_CHANNELS}.")
+        return 1
     usual = min(channels / own, _USUAL_PRODUCTS / products(recording, 1), recording.samples / _LEAST_SPECTRA)
     split = power_of_two_below(
         min(max(usual, least_channels / own, 2 * _LEAST_CHANNELS / own), recording.samples)
@@ -105,7 +117,7 @@ def _gains(correlation: Correlation, polarisation: int, fit: Fringes) -> np.ndar
     gains = np.zeros((len(fit.snr), band.channels), complex)
     if not found.size:
         return gains
-    frequencies_hz = band.frequencies_hz
+    frequencies_hz = correlation.frequencies_hz
     slopes = np.exp(-2j * np.pi * np.outer(frequencies_hz - band.centre_hz, fit.delays_s[found]))
     model = (slopes * fit.phasors[found]).astype(np.complex64)
     usable = np.flatnonzero(correlation.variances[:, polarisation].any(axis=(1, 2)))

@@ -4,6 +4,7 @@ import itertools
 import math
 import shutil
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import erfa
 import numpy as np
 
 import chirpline
-from chirpline import InputError, Stream, VoltageStream
+from chirpline import Calibration, CorrelatorStream, InputError, Stream, VoltageStream
 from chirpline.arrays import using_pyuvdata
 from chirpline_plugins.sinks.files import whole_file
 
@@ -19,6 +20,8 @@ _JD_LESS_MJD = 2_400_000.5
 _NUMBERS = {"r": -1, "l": -2, "x": -5, "y": -6}  # of both a feed's Jones term and its parallel hand
 _PART_VALUES, _PART_ROWS = 1 << 21, 1 << 16
 _BYTES_A_VALUE = 13
+_STEP_TURNS, _LEAST_GAINS = 0.2, 64
+_MARGIN_S = 1e-3  # for the rounding of Julian dates
 _DATA = {"Data/visdata": "data_array", "Data/flags": "flag_array", "Data/nsamples": "nsample_array"}
 _BY_ROW = _DATA | {
     f"Header/{name}": name
@@ -61,6 +64,42 @@ def write_uvh5(
                     file[key][start * baselines : start * baselines + len(array)] = array
                 file["Header/Nblts"][()], file["Header/Ntimes"][()] = rows, stream.samples
     return flagged / (rows * values)
+
+
+def write_calh5(path: Path, stream: Stream, solved: Calibration, name: str, feeds: str) -> None:
+    """The phases that `solved` has beyond the stream's own calibration, in the stream's channels."""
+    assert stream.array is not None and stream.duration_s is not None
+    known, band = stream.array.calibration, stream.band
+    if isinstance(stream, CorrelatorStream):
+        frequencies_hz = stream.frequencies_hz
+    else:
+        # An odd split keeps the channels' centres, and this one lets a reader unwrap the delays.
+        turns = abs(solved.delays_s - known.delays_s[:, : stream.polarisations]).max() * band.channel_width_hz
+        split = math.ceil(max(turns / _STEP_TURNS, _LEAST_GAINS / band.channels)) | 1
+        band = replace(band, channels=band.channels * split)
+        frequencies_hz = band.frequencies_hz
+    response = known.response(frequencies_hz)[..., : stream.polarisations]
+    gains = np.sign(solved.response(frequencies_hz).conj() * response)[:, :, None]
+    feeds = feeds[: stream.polarisations].replace("i", "xy")
+    span_s = np.array([[-_MARGIN_S, stream.duration_s + _MARGIN_S]])
+    with using_pyuvdata(f"Writing {path}") as pyuvdata, whole_file(path) as partial:
+        table = pyuvdata.UVCal.new(
+            telescope=_telescope(pyuvdata, stream, name, "rl" if feeds in "rl" else "xy"),
+            update_telescope_from_known=False,
+            cal_style="sky",
+            sky_catalog="one point source",
+            ref_antenna_name="none",
+            gain_convention="divide",
+            jones_array=np.array([_NUMBERS[feed] for feed in feeds]),
+            freq_array=frequencies_hz,
+            channel_width=float(band.channel_width_hz),
+            time_range=_JD_LESS_MJD + stream.mjd(0) + span_s / 86400,
+            integration_time=float(stream.duration_s),
+            history=f"Solved by Chirpline {chirpline.__version__}. ",
+            empty=True,
+        )
+        table.flag_array[:], table.gain_array[:] = gains == 0, np.where(gains == 0, 1, gains)
+        table.write_calh5(str(partial), clobber=True)
 
 
 def _part(
