@@ -7,7 +7,7 @@ import pytest
 
 import chirpline
 from chirpline import InputError
-from chirpline.arrays import check_calibration
+from chirpline.arrays.calibration import check_calibration
 from chirpline.pipeline.scans import during, make_scan
 from gain_tables import NAMES, START_JD, new_table, offline, pyuvdata, random_phases, saved  # noqa: F401
 from scenes import PULSE, scene

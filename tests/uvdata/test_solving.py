@@ -22,7 +22,7 @@ BURST_DEG = 82.994578, 33.147924  # FRB 20121102A by VLBI (Marcote et al. 2017)
 def peak(capsys):
     def imaged(path, **options):
         capsys.readouterr()
-        image([path], as_json=True, **options)
+        image(path, as_json=True, **options)
         return json.loads(capsys.readouterr().out)["peak"]
 
     return imaged
@@ -43,24 +43,29 @@ def test_gains_from_voltages_or_visibilities_focus_both(tmp_path, peak):
     )
     best = peak(perfect[0])["snr"]
     for solved_on, name in zip((*calibrator, calibrator[1]), ("a.calh5", "b.calh5", "c.npz"), strict=True):
-        calibrate([solved_on], tmp_path / name)
+        calibrate(solved_on, tmp_path / name)
         for each in target:
             found = peak(each, calibration=[tmp_path / name], radius_deg=0.8)
             assert found["snr"] == pytest.approx(best, rel=0.06)
             assert sky.separation_deg((found["ra_deg"], found["dec_deg"]), (70, 50.3)) < 0.01
     assert peak(target[1], radius_deg=0.8)["snr"] < 0.7 * best
 
+    # A delay that is not taken out before the FFT costs a baseline its share of a spectrum's length.
+    source = chirpline.load_deployment(calibrator[0]).open_source()
+    source.describe()
+    early, late = source.signal_paths().delays_s[np.array(np.triu_indices(8, 1))]
     for name in ("a.calh5", "b.calh5"):
         data = pyuvdata.UVData.from_file(calibrator[1])
         pyuvdata.utils.uvcalibrate(data, pyuvdata.UVCal.from_file(tmp_path / name))
-        assert data.data_array.mean() == pytest.approx(0.1 / 1.1, rel=0.03)
+        kept = 1 - abs(early - late).mean() * data.channel_width[0]
+        assert data.data_array.mean() == pytest.approx(kept * 0.1 / 1.1, rel=0.03)
     with pytest.raises(InputError, match="no significant source"):
-        calibrate([observed(tmp_path / "empty", steady=[])[1]], tmp_path / "none.calh5")
+        calibrate(observed(tmp_path / "empty", steady=[])[1], tmp_path / "none.calh5")
 
 
 def test_calh5_keeps_delays_that_turn_many_times_in_a_channel(tmp_path):
     tables = scene(source=STEADY | FAULTS | {"delay_error_s": 40e-6, "dead_antennas": [2]})
-    calibrate([write_scene(tmp_path, tables)], tmp_path / "long.calh5")
+    calibrate(write_scene(tmp_path, tables), tmp_path / "long.calh5")
     source = chirpline.load_deployment(tables).open_source()
     source.describe()
     tables["telescope"]["calibration"] = str(tmp_path / "long.calh5")
@@ -80,7 +85,7 @@ def test_the_vla_burst_images_where_vlbi_puts_it(real_files, peak):
 
 def test_solving_on_the_vla_burst_gives_the_observatorys_phases(real_files, tmp_path):
     file = real_files / "visibilities/vla_frb121102.uvh5"
-    calibrate([file], tmp_path / "own.calh5", ra_deg=BURST_DEG[0], dec_deg=BURST_DEG[1])
+    calibrate(file, tmp_path / "own.calh5", ra_deg=BURST_DEG[0], dec_deg=BURST_DEG[1])
     ours, theirs = (
         pyuvdata.UVCal.from_file(path) for path in (tmp_path / "own.calh5", file.with_suffix(".calh5"))
     )

@@ -13,7 +13,7 @@ import numpy as np
 from chirpline.arrays.gain_tables import read_gain_table, table_kind, without_delays
 from chirpline.core.array import Array, Calibration, GainTable
 from chirpline.core.errors import InputError, suggestion
-from chirpline.core.stream import Stream
+from chirpline.core.stream import CorrelatorStream, Stream
 
 FORMAT, VERSION = "chirpline-calibration", 1
 MAX_UNPACKED_BYTES = 1 << 30
@@ -103,6 +103,8 @@ def check_calibration(stream: Stream, start_s: float = 0.0) -> list[str]:
                 "check it with `chirpline image`."
             )
     frequencies_hz = replace(band, channels=max(band.channels, _CHECKED_FREQUENCIES)).frequencies_hz
+    if isinstance(stream, CorrelatorStream):
+        frequencies_hz = stream.frequencies_hz
     wanted = Calibration(flagged_hz=own.flagged_hz).response(frequencies_hz)[0, :, 0] != 0
     frequencies_hz = frequencies_hz[wanted]
     solved = np.logical_or.reduce([own.response(frequencies_hz, mjd) != 0 for mjd in mjds[:, 0]])

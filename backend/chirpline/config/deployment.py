@@ -8,6 +8,7 @@ from typing import Any, Self
 
 from pydantic import Field, model_validator
 
+from chirpline.arrays.calibration import check_calibration
 from chirpline.arrays.telescope import TelescopeOptions, load_array
 from chirpline.config.registry import Registry
 from chirpline.config.runtime import RuntimeOptions
@@ -130,14 +131,17 @@ class Deployment:
 
     def describe(self, source: Source) -> Stream:
         """A source's stream. Visibilities bring their own array, which here gets the calibration."""
-        if not isinstance(stream := source.describe(), CorrelatorStream):
-            return stream
-        array = stream.array
-        if self.telescope and not self.array:
-            array = load_array(self.telescope, self.folder, own=array)
-        elif self.array and array.calibration is not self.array.calibration:
-            raise InputError("telescope.antennas: these visibilities bring their own antennas. Remove it.")
-        return replace(stream, array=array, pointing=self.pointing or stream.pointing)
+        if isinstance(stream := source.describe(), CorrelatorStream):
+            array = stream.array
+            if self.telescope and not self.array:
+                array = load_array(self.telescope, self.folder, own=array)
+            elif self.array and array.calibration is not self.array.calibration:
+                raise InputError(
+                    "telescope.antennas: these visibilities bring their own antennas. Remove it."
+                )
+            stream = replace(stream, array=array, pointing=self.pointing or stream.pointing)
+        check_calibration(stream)
+        return stream
 
     def sinks(self) -> dict[str, Chosen]:
         """The standard sinks and those with a table. `NAME = false` under `[sinks]` switches one off."""

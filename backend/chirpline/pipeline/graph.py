@@ -12,7 +12,6 @@ from typing import Any, Literal
 import psutil
 
 from chirpline import dispersion, sky
-from chirpline.arrays import check_calibration
 from chirpline.config.deployment import STANDARD_CONDITIONING, VISIBILITY_CONDITIONING, Chosen, Deployment
 from chirpline.core.block import Block
 from chirpline.core.candidate import Candidate
@@ -65,7 +64,6 @@ class Graph:
             self.stream = deployment.describe(source)
         finally:
             source.close()
-        check_calibration(self.stream)
         self._context = Context(
             search=deployment.search,
             conditioning=deployment.conditioning,

@@ -8,16 +8,16 @@ import typer
 
 import chirpline
 from chirpline import InputError
-from chirpline.cli.arguments import Overwrite, Settings, check_output
+from chirpline.cli.arguments import DeploymentFile, Overwrite, Settings, check_output
 from chirpline_plugins.commands.correlate import Feeds, FeedsOption
-from chirpline_plugins.commands.image import Duration, Inputs, load_inputs
+from chirpline_plugins.commands.image import Duration
 
 if TYPE_CHECKING:
     from chirpline_plugins.commands.interferometry.solving import Solution
 
 
 def calibrate(
-    inputs: Inputs,
+    deployment: DeploymentFile,
     out: Annotated[Path, typer.Option(metavar="FILE", help="The calibration file to write: .npz or .calh5.")],
     settings: Settings = None,
     ra_deg: Annotated[
@@ -41,7 +41,7 @@ def calibrate(
     elif out.suffix.lower() == ".calfits":
         raise InputError(f"--out {out}: write .calh5, which pyuvdata converts to other formats.")
     # The file that the deployment names is often the one to be made.
-    loaded = load_inputs(inputs, [*(settings or ()), 'telescope.calibration=""'])
+    loaded = chirpline.load_deployment(deployment, [*(settings or ()), 'telescope.calibration=""'])
     solution = solve(loaded, source, duration_s)
     out.parent.mkdir(parents=True, exist_ok=True)
     if is_calh5:

@@ -8,19 +8,16 @@ from typing import Annotated
 import typer
 
 import chirpline
-from chirpline.cli.arguments import AsJson, Overwrite, Settings, check_output
+from chirpline.cli.arguments import AsJson, DeploymentFile, Overwrite, Settings, check_output
 
 Duration = Annotated[
     float | None,
     typer.Option(metavar="SECONDS", help="How much of the recording to use. Default: 2^28 samples in all."),
 ]
-Inputs = Annotated[
-    list[Path], typer.Argument(metavar="DEPLOYMENT|FILE...", help="A deployment, or files of visibilities.")
-]
 
 
 def image(
-    inputs: Inputs,
+    deployment: DeploymentFile,
     settings: Settings = None,
     out: Annotated[
         Path | None,
@@ -43,7 +40,7 @@ def image(
     if calibration:
         tables = [str(path.absolute()) for path in calibration]
         own.append(f"telescope.calibration={json.dumps(tables, ensure_ascii=False)}")
-    loaded = load_inputs(inputs, [*(settings or ()), *own])
+    loaded = chirpline.load_deployment(deployment, [*(settings or ()), *own])
     files = [] if as_json and out is None else [(out or Path()) / f"image.{kind}" for kind in ("png", "fits")]
     for path in files:
         check_output(path, overwrite)
@@ -64,21 +61,3 @@ def image(
         f"Peak: S/N {peak.snr:.1f} at azimuth {peak.az_deg:.4f}, elevation {peak.el_deg:.4f} "
         f"(RA {peak.ra_deg:.4f}, Dec {peak.dec_deg:.4f}) degrees.\nWrote {files[0]} and {files[1]}."
     )
-
-
-def load_inputs(inputs: list[Path], settings: list[str]) -> "chirpline.Deployment":
-    from chirpline_plugins.sources.detect import formats_of
-
-    others = [
-        path
-        for path in inputs
-        if not (path.is_file() or path.is_dir()) or "visibilities" not in [f.kind for f in formats_of(path)]
-    ]
-    if not others:
-        source = {"kind": "visibilities", "files": list(map(str, inputs))}
-        return chirpline.load_deployment({"source": source}, settings)
-    if len(inputs) > 1:
-        raise chirpline.InputError(
-            f"{others[0]} is no file of visibilities. Give such files, or one deployment."
-        )
-    return chirpline.load_deployment(inputs[0], settings)

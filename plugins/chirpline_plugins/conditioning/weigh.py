@@ -42,7 +42,7 @@ class Weigh(Conditioner):
         self.memory_bytes = size * (24 * self.granule + 8 * _SPANS)
         self.predicted_operations_per_s = size * stream.sample_rate_hz
         self.predicted_bytes_per_s = 8 * self.predicted_operations_per_s / stream.polarisations
-        if np.count_nonzero(self._phasors(0).any(axis=(1, 2))) < 2:
+        if np.count_nonzero(undo_gains(stream, 0).any(axis=(1, 2))) < 2:
             raise InputError(
                 "Fewer than two antennas are unflagged and have gains in this band. Check telescope.flag, "
                 "and that telescope.calibration was solved for this band."
@@ -58,7 +58,7 @@ class Weigh(Conditioner):
         for cell, start in enumerate(starts.tolist()):
             span = slice(cell * self.granule, (cell + 1) * self.granule)
             data, shares = block.data[span], np.broadcast_to(block.valid, block.data.shape)[span]
-            phasors = self._phasors(start)
+            phasors = undo_gains(stream, start)
             factors = phasors[first] * phasors[second].conj()
             factors *= np.exp(-self._noise(data, shares)) / np.float32(math.sqrt(stream.polarisations))
             np.multiply(data[..., 0], factors[..., 0], out=out[span])
@@ -75,19 +75,6 @@ class Weigh(Conditioner):
         self.context.report_flags(block.first_sample, 1 - valid[:recorded, 0])
         extras = {"antenna_used": used, "cell_starts": starts}
         yield Block(out, VisibilityStream.axes, block.first_sample, valid, extras)
-
-    def _phasors(self, dump: int) -> np.ndarray:
-        """Undoes each input's phase, (antenna, channel, polarisation). It is zero for one that is flagged."""
-        stream = self._stream
-        response = stream.array.calibration.response(stream.frequencies_hz, stream.mjd(stream.time_s(dump)))
-        response = np.broadcast_to(response, (stream.array.antennas, stream.band.channels, 2))
-        phasors = (response.conj() / np.maximum(abs(response), 1e-30)).astype(np.complex64)
-        if stream.feeds == "i" and not np.allclose(phasors[..., 0], phasors[..., 1], atol=0.01):
-            raise InputError(
-                "telescope.calibration differs between polarisations, but these visibilities are already "
-                "summed to Stokes I. Calibrate them before that sum, or solve on them as they are."
-            )
-        return phasors[..., [int(feed in "yl") for feed in stream.feeds]]
 
     def _noise(self, data: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """The logarithm of a full dump's rms: (baseline, channel, polarisation)."""
@@ -112,6 +99,19 @@ class Weigh(Conditioner):
                     yield scatter
                     break
         yield np.zeros((2, *self._stream.shape(1)[1:]), np.float32)
+
+
+def undo_gains(stream: CorrelatorStream, dump: float) -> np.ndarray:
+    """Undoes each input's phase, (antenna, channel, polarisation). It is zero for one that is flagged."""
+    response = stream.array.calibration.response(stream.frequencies_hz, stream.mjd(stream.time_s(dump)))
+    response = np.broadcast_to(response, (stream.array.antennas, stream.band.channels, 2))
+    phasors = (response.conj() / np.maximum(abs(response), 1e-30)).astype(np.complex64)
+    if stream.feeds == "i" and not np.allclose(phasors[..., 0], phasors[..., 1], atol=0.01):
+        raise InputError(
+            "telescope.calibration differs between polarisations, but these visibilities are already "
+            "summed to Stokes I. Calibrate them before that sum, or solve on them as they are."
+        )
+    return phasors[..., [int(feed in "yl") for feed in stream.feeds]]
 
 
 def to_pointing(stream: CorrelatorStream, first_sample: int, samples: int) -> np.ndarray:

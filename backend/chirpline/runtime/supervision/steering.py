@@ -13,7 +13,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from chirpline.arrays import check_calibration
+from chirpline.arrays.calibration import check_calibration
 from chirpline.arrays.telescope import TelescopeOptions
 from chirpline.config.commands import Calibrate, Dump, Setup, Stop, Unflag, parse_command
 from chirpline.core.errors import InputError, RunError

@@ -76,7 +76,7 @@ def _summed_dumps(recording: Recording, span: range, excise: bool) -> tuple[np.n
     counts, power, scatter, steps = np.zeros((4, *sums.shape), np.float32)
     for start in span[:: (length := max(2, _READ_VALUES // sums.size))]:
         block = recording.source.read(start, min(length, span.stop - start))
-        phasors = undo_gains(stream, stream.mjd(stream.time_s(start + (block.samples - 1) / 2)))
+        phasors = undo_gains(stream, start + (block.samples - 1) / 2)
         factors = phasors[first] * phasors[second].conj()
         data, shares = block.data * factors, (block.valid * (factors != 0)).astype(np.float32)
         data *= to_pointing(stream, start, block.samples)

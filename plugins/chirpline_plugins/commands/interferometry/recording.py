@@ -9,7 +9,6 @@ import numpy as np
 from scipy import fft
 
 from chirpline import Band, CorrelatorStream, Deployment, InputError, Source, VoltageStream, sky
-from chirpline.arrays import check_calibration
 
 ArrayStream = VoltageStream | CorrelatorStream
 DEFAULT_VALUES = 1 << 28  # complex samples over all inputs: some seconds of work
@@ -125,7 +124,6 @@ def open_recording(deployment: Deployment, duration_s: float | None) -> Iterator
                 "The source gives no antenna voltages or visibilities, which this command needs. "
                 "Check [source]."
             )
-        check_calibration(stream)
         if stream.array.antennas < 2:
             raise InputError("This command needs at least two antennas. Check telescope.antennas.")
         quick = DEFAULT_VALUES / math.prod(stream.shape(1)[:4])

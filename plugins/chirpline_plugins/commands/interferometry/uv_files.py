@@ -157,7 +157,7 @@ def _telescope(pyuvdata: Any, stream: Stream, name: str, feeds: str) -> Any:
         antenna_positions=itrf_m - [part.to_value("m") for part in site.geocentric],
         antenna_names=list(array.names),
         antenna_numbers=np.arange(array.antennas),
-        antenna_diameters=np.full(array.antennas, float(array.dish_diameter_m)),
+        antenna_diameters=[float(array.dish_diameter_m)] * array.antennas if array.dish_diameter_m else None,
         feeds=list(feeds),
         x_orientation="east",
         mount_type="alt-az",
