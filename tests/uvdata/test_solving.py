@@ -10,7 +10,7 @@ from chirpline import InputError, sky
 from chirpline_plugins.commands.calibrate import calibrate
 from chirpline_plugins.commands.correlate import correlate
 from chirpline_plugins.commands.image import image
-from gain_tables import offline, pyuvdata  # noqa: F401
+from gain_tables import START_JD, new_table, offline, pyuvdata  # noqa: F401
 from scenes import TRACKED, scene, write_scene
 
 FAULTS = {"delay_error_s": 1e-6, "phase_error_deg": 180, "fault_seed": 4}
@@ -93,3 +93,39 @@ def test_solving_on_the_vla_burst_gives_the_observatorys_phases(real_files, tmp_
     bright = ours.freq_array > 3e9
     agreement = abs(np.sign(ours.gain_array * theirs.gain_array.conj())[:, bright].mean(axis=0))
     assert agreement.mean() > 0.9
+
+
+@pytest.mark.parametrize(("dumps", "noise"), [(1, 0.0), (1, 0.3), (12, 1.0)])
+def test_spectral_windows_with_phases_of_their_own_and_a_hole_between(tmp_path, dumps, noise):
+    rng, first, second = np.random.default_rng(6), *np.triu_indices(8, 1)
+    windows = np.repeat([0, 1, 2, 4, 5, 6], 32)
+    frequencies_hz = 1.3e9 + 1e6 * (32 * windows + np.arange(192) % 32)
+    turns = rng.random((8, 7, 2))[:, windows] + rng.normal(0, 30e-9, (8, 1, 2)) * frequencies_hz[:, None]
+    gains = np.exp(2j * np.pi * turns) * rng.uniform(0.3, 3, (8, 1, 2))
+    seen = 1 + noise * rng.standard_normal((dumps, 28, 192, 2, 2)).view(complex)[..., 0]
+    seen = (seen * gains[first] * gains[second].conj()).reshape(-1, 192, 2)
+    flags = rng.random(seen.shape) < 0.05
+    pyuvdata.UVData.new(
+        freq_array=frequencies_hz,
+        channel_width=1e6,
+        flex_spw_id_array=windows,
+        polarization_array=[-5, -6],
+        times=START_JD + np.arange(dumps) / 86400,
+        integration_time=1.0,
+        telescope=new_table(freq_array=frequencies_hz, channel_width=1e6).telescope,
+        antpairs=2 * np.transpose([first, second]) + 1,
+        do_blt_outer=True,
+        time_axis_faster_than_bls=False,
+        data_array=np.where(flags, 1e6, seen),
+        flag_array=flags,
+        update_telescope_from_known=False,
+    ).write_uvh5(tmp_path / "zenith.uvh5")
+    up_m = (
+        chirpline.load_deployment(tmp_path / "zenith.uvh5").open_source().describe().array.positions_m[:, 2]
+    )
+    calibrate(tmp_path / "zenith.uvh5", tmp_path / "own.calh5")
+    solved = pyuvdata.UVCal.from_file(tmp_path / "own.calh5")
+    solved.select(frequencies=frequencies_hz)
+    # The file is not phased, so a source at the zenith would have shown the antennas' heights.
+    heights = np.exp(2j * np.pi * np.outer(up_m, frequencies_hz) / sky.LIGHT_M_PER_S)[..., None]
+    assert abs(np.sign(solved.gain_array[:, :, 0] / (gains * heights)).mean(axis=0)).mean() > 0.97

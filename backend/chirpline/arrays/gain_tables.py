@@ -81,11 +81,9 @@ def _as_table(name: str, solved: Any, zero_hz: np.ndarray) -> GainTable:
     gains, delays_s = (_by_feed(solved, np.where(usable, values, 0)) for values in (gains, delays_s))
 
     spans_jd = solved.time_range if solved.time_range is not None else np.outer(solved.time_array, [1, 1])
-    present = gains.any(axis=(1, 3))
-    times, channels = (
-        np.array([index for index in np.argsort(starts) if has[index]], int)
-        for starts, has in ((spans_jd[:, 0], present.any(axis=1)), (edges_hz[:, 0], present.any(axis=0)))
-    )
+    present = np.count_nonzero(gains, axis=(1, 3)) > 0
+    times, channels = np.argsort(spans_jd[:, 0]), np.argsort(edges_hz[:, 0])
+    times, channels = times[present[times].any(axis=1)], channels[present[:, channels].any(axis=0)]
     if not times.size:
         raise InputError("it has no unflagged gain for X, Y, R or L. Give gains or delays, not leakages.")
     spans_mjd, edges_hz = spans_jd[times] - 2_400_000.5, edges_hz[channels]
@@ -93,9 +91,8 @@ def _as_table(name: str, solved: Any, zero_hz: np.ndarray) -> GainTable:
     rows = np.empty((len(times), len(channels)), int)
     for column, has in enumerate(present[np.ix_(times, channels)].T):
         own_mjd = spans_mjd[has].mean(axis=1)
-        rows[:, column] = times[has][
-            np.searchsorted((own_mjd[1:] + own_mjd[:-1]) / 2, spans_mjd.mean(axis=1))
-        ]
+        borders_mjd = (own_mjd[1:] + own_mjd[:-1]) / 2
+        rows[:, column] = times[has][np.searchsorted(borders_mjd, spans_mjd.mean(axis=1))]
     gains, delays_s = (values[rows, :, channels].swapaxes(1, 2) for values in (gains, delays_s))
     if not solved.wide_band:
         delays_s = delays_s + _slopes_s(gains, edges_hz)[:, None]

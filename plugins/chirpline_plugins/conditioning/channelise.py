@@ -51,7 +51,8 @@ class Channelise(Conditioner):
         data = self.context.empty(self._output.shape(block.samples // split), np.int8)
         (settings, amplitudes), shares = self._amplitudes(block), masks.spectrum_shares(block, cells)
         used = amplitudes > 0
-        alive, inputs = used.any(axis=(2, 3)), used.sum(axis=3, dtype=np.float32)
+        inputs = used.sum(axis=3, dtype=np.float32)
+        alive = inputs.sum(axis=2) > 0
         valid = shares * np.repeat(alive[settings].T, cells.spectra, axis=1)[..., None, None]
         weights, made_for, ratios, gains = np.zeros(0), None, [], []
         for cell, setting in enumerate(settings.tolist()):

@@ -50,7 +50,7 @@ def _pieces(
         for start in range(0, min(block.samples, stream.samples - block.first_sample), cell):
             end = min(start + cell, stream.samples - block.first_sample)
             # The mask leaves out what varies in frequency, but a masked input is zero all through a cell.
-            live = block.data[:, start:end].any(axis=1).any(axis=-1)
+            live = np.any(block.data[:, start:end].any(axis=1), axis=-1)
             inner = range(start + spectra - (block.first_sample + start) % spectra, end, spectra)
             for low, high in itertools.pairwise([start, *inner, end]):
                 reached = block.first_sample + high

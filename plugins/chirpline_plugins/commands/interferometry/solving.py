@@ -121,7 +121,14 @@ def _gains(correlation: Correlation, polarisation: int, fit: Fringes) -> np.ndar
     slopes = np.exp(-2j * np.pi * np.outer(frequencies_hz - band.centre_hz, fit.delays_s[found]))
     model = (slopes * fit.phasors[found]).astype(np.complex64)
     usable = np.flatnonzero(correlation.variances[:, polarisation].any(axis=(1, 2)))
-    count = int(np.clip((np.median(fit.snr[found]) / _GAIN_SNR) ** 2, 1, len(usable)))
+    # Where the phase jumps between spectral windows, the fringe has far less S/N than the channels' power.
+    variances = correlation.variances[:, polarisation, found]
+    power = (abs(correlation.sums[:, polarisation, found]) ** 2 / np.maximum(variances, 1e-20)).sum(
+        axis=(0, 2)
+    )
+    terms = np.count_nonzero(variances, axis=(0, 2))
+    snr_squared = np.median(np.maximum(fit.snr[found] ** 2, power - terms - 3 * np.sqrt(terms)))
+    count = int(np.clip(snr_squared / _GAIN_SNR**2, 1, len(usable)))
     parts, solved = np.array_split(usable, count), []
     for part in parts:
         pairs = np.ix_(part, found, found)

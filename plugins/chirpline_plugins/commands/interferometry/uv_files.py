@@ -51,7 +51,7 @@ def write_uvh5(
         telescope, flagged = _telescope(pyuvdata, stream, name, feeds), 0
         for start in range(0, stream.samples, step):
             part = _part(pyuvdata, telescope, stream, feeds, start, list(itertools.islice(dumps, step)))
-            flagged += np.count_nonzero(part.flag_array)
+            flagged += int(part.flag_array.sum())
             if not start:
                 partial.unlink(missing_ok=True)
                 part.copy(metadata_only=True).initialize_uvh5_file(str(partial))
