@@ -41,6 +41,11 @@ def dropout(rng):
     return -50.0 * (abs(TIMES_S[:, None] - 8) < 0.3) * (np.arange(CHANNELS) >= 96)
 
 
+def rescaling(rng):
+    """Each eighth of the band takes a new level every quarter of a second."""
+    return rng.normal(0, 0.2, (SAMPLES // 250, 8)).repeat(250, axis=0).repeat(CHANNELS // 8, axis=1)
+
+
 def quiet(rng):
     return 0
 
@@ -55,9 +60,11 @@ def burst(dm=400.0, width_s=0.004, channels=slice(None), tail_s=0.0):
     return power / np.linalg.norm(power)
 
 
-def search(folder, trouble, signal, source=None, **options):
+def search(folder, trouble, signal, source=None, filled=None, **options):
     rng = np.random.default_rng(0)
     power = rng.normal(size=(SAMPLES, CHANNELS)) + signal + trouble(rng)
+    if filled is not None:
+        power[filled] = 0
     keys = {"nchans": CHANNELS, "nbits": 32, "fch1": 1500.0, "foff": -2.5, "tsamp": SAMPLE_S}
     path = recordings.write_filterbank(folder / "a.fil", (power + 50).astype(np.float32).tobytes(), **keys)
     tables = {
@@ -72,6 +79,27 @@ def test_interference_neither_gives_candidates_nor_hides_a_faint_pulse(tmp_path,
     (found,) = search(tmp_path, trouble, 16 * burst())
     assert (found.time_s, found.dm) == (pytest.approx(5, abs=0.003), pytest.approx(400, abs=4))
     assert 12 < found.snr < 18
+
+
+def test_levels_that_keep_stepping_seldom_give_wide_candidates(tmp_path):
+    """Near the end of the file, too few copies of a long track are left to show its noise."""
+    found = search(tmp_path, rescaling, 25 * burst(), max_width_s=0.032)
+    (pulse,) = (each for each in found if each.time_s < 10)
+    assert pulse.dm == pytest.approx(400, abs=4) and pulse.snr > 20 and len(found) <= 2
+
+
+def test_a_train_of_wide_pulses_is_not_taken_for_stepping_levels(tmp_path):
+    train = sum(np.roll(20 * burst(width_s=0.016), 150 * number, axis=0) for number in range(10))
+    found = search(tmp_path, quiet, train)
+    assert len(found) == 10 and min(each.snr for each in found) > 15
+
+
+def test_noise_beside_a_stretch_filled_with_the_mean_is_not_underestimated(tmp_path):
+    filled = np.zeros((SAMPLES, CHANNELS), bool)
+    for start, low in ((1000, 0), (2500, 32), (7000, 64), (9000, 96)):
+        filled[start + low : start + 1000, low : low + 32] = True
+    (found,) = search(tmp_path, quiet, 16 * burst(), filled=filled, max_width_s=0.032)
+    assert found.dm == pytest.approx(400, abs=4)
 
 
 @pytest.mark.parametrize(("dm", "width_s"), [(20, 0.004), (60, 0.016), (590, 0.003)])

@@ -286,16 +286,22 @@ class History:
             statistics += [self._segments[other].statistics for other in near if other in self._segments]
             means, sigmas, weights = (np.stack(part) for part in zip(*statistics, strict=True))
             present = weights > _LEAST_SHARE * weights.max(axis=0)
+            # Beside a stretch that a recorder filled with a constant, only the live side shows the noise.
+            is_live = present & _varies(means, sigmas)
+            keeps = _varies(*self._segments[index].statistics[:2]) & (is_live.sum(axis=0) >= self._reach)
+            present = np.where(keeps, is_live, present)
             sigma = levels.median_of_present(sigmas[:, None].astype(np.float32), present)[0].astype(float)
             parts = self._shape[2]
             sigma = np.repeat(np.sqrt((sigma.reshape(-1, parts) ** 2).mean(axis=1)), parts)
             mean = _mean_of_quiet(means, weights * present, sigma, parts)
-            varies = sigma > 1e-6 * abs(mean).max(axis=0)  # below that it is a constant and its rounding
-            self._levels[index] = (
-                mean,
-                np.divide(1, sigma, np.zeros_like(sigma), where=varies).astype(np.float32),
-            )
+            scale = np.divide(1, sigma, np.zeros_like(sigma), where=_varies(mean, sigma))
+            self._levels[index] = mean, scale.astype(np.float32)
         return self._levels[index]
+
+
+def _varies(mean: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+    """Whether a column is more than a constant and its rounding."""
+    return sigma > 1e-6 * abs(mean).max(axis=-2)
 
 
 def _sums(rows: np.ndarray, count: int, gain: float) -> np.ndarray:

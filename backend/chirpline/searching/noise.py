@@ -1,7 +1,7 @@
 """How much noisier than the receivers a beam is, from successive S/N values away from a pulse.
 
-A bright steady source raises the white noise of its own direction, and drifts raise the red. Both measures
-are 1 unless the excess is significant. They use differences, which are blind to the shallow bowl that a
+A bright steady source raises the white noise of its own direction, and drifts raise the red. Each measure
+is 1 unless the excess is significant. Two use differences, which are blind to the shallow bowl that a
 bright pulse leaves in the steady mean.
 """
 
@@ -25,6 +25,14 @@ def red_excess(full_width_snr: np.ndarray) -> float:
     from_steps = np.quantile(abs(np.diff(full_width_snr)), 0.25) / (0.3186 * 2**0.5)
     from_lowest = np.ptp(np.quantile(full_width_snr, (0.03, 0.25))) / 1.1
     return _if_significant(float(min(from_steps, from_lowest)), len(full_width_snr), margin=9)
+
+
+def level_excess(full_width_snr: np.ndarray) -> float:
+    """For levels that step now and then, which differences miss. Bursts leave the low values alone."""
+    if len(full_width_snr) < _FEWEST_VALUES:
+        return 1.0
+    sigma = np.ptp(np.quantile(full_width_snr, (0.07, 0.45))) / 1.35
+    return _if_significant(float(sigma), len(full_width_snr), margin=4)
 
 
 def _if_significant(sigma: float, values: int, margin: float) -> float:

@@ -18,8 +18,9 @@ from chirpline.searching.caveats import (
 )
 from chirpline.searching.cleaning import Cleaning
 from chirpline.searching.locating import Location, is_unfocused_pulse, locate, weights_deaf_to
+from chirpline.searching.noise import level_excess
 from chirpline.searching.tree.strip import Strip
-from chirpline.searching.tree.tracks import BAND_TRIALS_SNR2, Spectrum, Track
+from chirpline.searching.tree.tracks import BAND_TRIALS_SNR2, Spectrum, Track, moved
 from chirpline.searching.views import BaselineView
 
 _CROSSING_CHANNELS = 128
@@ -55,6 +56,8 @@ class TrackFit:
         self._give_flags_back()
         part = self._spectrum.part(self.band)
         self._extent, self.noise = part.extent(self.track), part.noise(self.track)
+        if cleaning.is_detected and self.track.width > self._widest / 4:
+            self.noise = max(self.noise, self._noise_of_window())
         self._floor = part.floor(self.track, self._extent)
         self.snr = (float(part.snr(self.track)[0]) - self._floor) / self.noise
 
@@ -139,6 +142,17 @@ class TrackFit:
             if there.part(band).snr(other)[0] <= 1.02 * snr:
                 break
             self.track, self.band, spectrum = other, band, there
+
+    def _noise_of_window(self) -> float:
+        """The strip holds too few copies of a wide track to show levels that step or wander."""
+        window, step = self._cleaning.window, -(-(self.band.stop - self.band.start) // _CROSSING_CHANNELS)
+        some = np.s_[self.band.start : self.band.stop : step]
+        is_clear, fractions = ~self._cleaning.flags[some], self._fractions[some].copy()
+        spectrum = Spectrum(window.data[0, some, 0] * is_clear, window.valid[some] * is_clear, fractions)
+        shifts = np.arange(3, 200) * self.track.width
+        copies = moved(self.track, np.concatenate([-shifts, shifts]))
+        excess = level_excess(spectrum.snr(copies[spectrum.coverage(copies) > 0.3]))
+        return (1 + step * (excess**2 - 1)) ** 0.5  # Channels share the excess.
 
     def _least_snr(self) -> float:
         """A part of the band pays for its trials, and for the long tail of the power of few samples."""
