@@ -81,6 +81,7 @@ def test_interference_neither_gives_candidates_nor_hides_a_faint_pulse(tmp_path,
     assert 12 < found.snr < 18
 
 
+@pytest.mark.slow
 def test_levels_that_keep_stepping_seldom_give_wide_candidates(tmp_path):
     """Near the end of the file, too few copies of a long track are left to show its noise."""
     found = search(tmp_path, rescaling, 25 * burst(), max_width_s=0.032)
@@ -88,6 +89,7 @@ def test_levels_that_keep_stepping_seldom_give_wide_candidates(tmp_path):
     assert pulse.dm == pytest.approx(400, abs=4) and pulse.snr > 20 and len(found) <= 2
 
 
+@pytest.mark.slow
 def test_a_train_of_wide_pulses_is_not_taken_for_stepping_levels(tmp_path):
     train = sum(np.roll(20 * burst(width_s=0.016), 150 * number, axis=0) for number in range(10))
     found = search(tmp_path, quiet, train)

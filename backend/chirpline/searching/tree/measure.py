@@ -56,7 +56,7 @@ class TrackFit:
         self._give_flags_back()
         part = self._spectrum.part(self.band)
         self._extent, self.noise = part.extent(self.track), part.noise(self.track)
-        if cleaning.is_detected and self.track.width > self._widest / 4:
+        if cleaning.is_detected and self.track.width > 0.95 * self._widest:
             self.noise = max(self.noise, self._noise_of_window())
         self._floor = part.floor(self.track, self._extent)
         self.snr = (float(part.snr(self.track)[0]) - self._floor) / self.noise
@@ -144,7 +144,10 @@ class TrackFit:
             self.track, self.band, spectrum = other, band, there
 
     def _noise_of_window(self) -> float:
-        """The strip holds too few copies of a wide track to show levels that step or wander."""
+        """A step in level fits at the greatest width, of which the strip holds too few copies to show it.
+
+        Narrower pulses are spared this, since the bowl that a train of them leaves looks like a step too.
+        """
         window, step = self._cleaning.window, -(-(self.band.stop - self.band.start) // _CROSSING_CHANNELS)
         some = np.s_[self.band.start : self.band.stop : step]
         is_clear, fractions = ~self._cleaning.flags[some], self._fractions[some].copy()
