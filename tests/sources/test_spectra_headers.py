@@ -239,6 +239,7 @@ def test_both_formats_join_only_files_of_one_field(tmp_path, other):
         assert len(plan_recordings([str(tmp_path / pattern)], {"dm_max": 1}, [])) == 1 + bool(other)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("kind", ["filterbank", "psrfits"])
 def test_absurd_values_give_a_result_or_a_refusal_in_little_memory(tmp_path, kind):
