@@ -116,6 +116,13 @@ def test_gains_that_focus_the_visibilities_focus_the_voltages(tmp_path):
     assert sky.separation_deg((solved.ra_deg, solved.dec_deg), tuple(TRACKED.values())) < 0.003
 
 
+def test_the_smallest_file(tmp_path):
+    telescope = {"name": "Nançay", "antennas": {"count": 2}}
+    data = correlated(tmp_path, scene(telescope=telescope, source=STEADY | {"polarisations": 1}), dump_s=10)
+    assert data.data_array.shape == (1, 64, 1) and data.telescope.name == r"Nan\xe7ay"
+    assert data.integration_time == pytest.approx([0.05], abs=1e-4) and data.nsample_array.min() > 0.99
+
+
 @pytest.mark.parametrize(
     ("dump_s", "name", "cause"),
     [

@@ -148,10 +148,12 @@ def _telescope(pyuvdata: Any, stream: Stream, name: str, feeds: str) -> Any:
 
     array = stream.array
     assert array is not None
+    if odd := [each for each in array.names if not each.isascii()]:
+        raise InputError(f"pyuvdata writes only ASCII names. Rename {odd[0]!r} in the antenna table.")
     site = EarthLocation.from_geodetic(array.site.longitude_deg, array.site.latitude_deg, array.site.height_m)
     itrf_m = pyuvdata.utils.ECEF_from_ENU(array.positions_m, center_loc=site)
     return pyuvdata.Telescope.new(
-        name=name,
+        name=name.encode("ascii", "backslashreplace").decode() or "telescope",
         instrument="Chirpline",
         location=site,
         antenna_positions=itrf_m - [part.to_value("m") for part in site.geocentric],
