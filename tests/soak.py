@@ -51,7 +51,7 @@ BEFORE, AFTER, END = (0.19, 0.25), (0.7, 0.76), (0.94, 1.0)
 SETTINGS = ["runtime.workers=1", "runtime.block_samples=8192", "sinks.plots.max_per_s=0.05"]
 """They keep the run light: most of its cost is for each block and each plot."""
 MOST_GROWTH = 0.05
-TOTAL = "all processes"
+TOTAL, RINGS = "all processes", "shared rings"
 
 
 def simulated_scene(duration_s, draw):
@@ -176,11 +176,12 @@ def measure(scheduler, family, workers):
     Mapped libraries are left out, since the run's share of them depends on what else the machine is running.
     """
     others = {f"process {process.pid}": process for process in family if process not in workers.values()}
-    sizes = {TOTAL: 0.0}
+    sizes = {TOTAL: 0.0, RINGS: 0.0}
     for name, process in ({"scheduler": scheduler} | workers | others).items():
         lines = Path(f"/proc/{process.pid}/smaps_rollup").read_text().splitlines()[1:]
         own = {key: int(kib) * 1024e-6 for key, kib, _ in map(str.split, lines)}
         sizes[name] = own["Anonymous:"]
+        sizes[RINGS] += own["Pss_Shmem:"]
         sizes[TOTAL] += own["Pss_Anon:"] + own["Pss_Shmem:"]
     return sizes
 
@@ -269,6 +270,7 @@ def main():
     print(f"Results and logs are in {folder}", flush=True)
     tables = simulated_scene(60 * options.minutes, draw)
     statuses, kills, sent, memory = observe(folder, tables, draw)
+    (folder / "memory.json").write_text(json.dumps(memory))
     checks = [(statuses == (0, 0), f"the run and the sender ended with {statuses}"), *check_memory(memory)]
     if (folder / "run" / "telemetry.json").exists():
         checks += check_run(folder / "run", tables["source"]["pulses"], kills, sent)
