@@ -1,5 +1,6 @@
 """The `f-engine` source against spead2's own sender."""
 
+import logging
 import subprocess
 import sys
 from contextlib import closing
@@ -64,6 +65,15 @@ def check(**keys):
 
 def test_heaps_from_two_destinations_make_one_band():
     check()
+
+
+def test_heaps_that_are_on_their_way_at_the_end_are_not_called_malformed():
+    source = deployment().open_source()
+    source.describe()
+    with source._receiver():  # spead2 logs from a thread, so its own message comes in time only by chance
+        logging.getLogger("spead2").info("dropped chunk 7 due to external stop")
+        logging.getLogger("spead2").info("packet rejected because too small (3 bytes)")
+    assert source.counters["packets_malformed"] == 1
 
 
 def test_its_own_sender_reaches_every_destination():

@@ -72,7 +72,7 @@ class SpeadSource(PacketSource):
         """spead2 tells of a packet that is not SPEAD only in its log."""
 
         def count(record: logging.LogRecord) -> bool:
-            if record.levelno == logging.INFO:
+            if record.levelno == logging.INFO and "stop" not in record.getMessage():  # closing is no fault
                 self._malformed(f"spead2 says: {record.getMessage()}")
             return record.levelno > logging.INFO
 
