@@ -1,7 +1,6 @@
 """Puts the rows of a scan's files in their places in blocks."""
 
 from dataclasses import replace
-from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -43,20 +42,21 @@ class ScanReader:
                 start_ns=1000 * round((start.mjd - 40_587) * 86_400e6), sample_rate_hz=1 / scan.dump_s,
                 first_centre_s=scan.dump_s / 2, samples=scan.dumps, band=band, centres_hz=centres_hz,
                 polarisations=len(feeds), feeds=feeds, array=self._array(pyuvdata), pointing=scan.pointing,
+                labels={"source": scan.name, "telescope": str(scan.parts[0].file.telescope.name)},
             )  # fmt: skip
         self._signs = {part: self._sign(part) for part in scan.parts}
+        self._full_weights = self._usual_weights()
 
     def read(self, first: int, dumps: int) -> Block:
         data, weights = self._dumps(first, dumps)
         shares = np.divide(
-            np.minimum(weights, self.full_weights, out=weights), self.full_weights, out=weights
+            np.minimum(weights, self._full_weights, out=weights), self._full_weights, out=weights
         )
         if shares.min() == 1:
             return Block(data, self.stream.axes, first)
         return Block(np.multiply(data, shares, out=data), self.stream.axes, first, shares)
 
-    @cached_property
-    def full_weights(self) -> np.ndarray:
+    def _usual_weights(self) -> np.ndarray:
         """The usual weight of each (baseline, channel, polarisation), which stands for a whole dump."""
         dumps = np.unique(np.linspace(0, self._scan.dumps - 1, _WEIGHT_DUMPS).astype(int))
         weights = np.sort(np.concatenate([self._dumps(dump, 1)[1] for dump in dumps.tolist()]), axis=0)
