@@ -71,16 +71,16 @@ def test_every_method_finds_the_pulse_through_uneven_gains_a_bright_sky_and_inte
     write_calibration(
         tmp_path / "g.npz", replace(array, calibration=Calibration(gains=gains, frequencies_hz=HZ))
     )
-    data = sky(steady=1.0)
+    data = sky(snr=150, steady=1.0)
     data[100:130, :, 7] += 30 * fringes(*PLACE_DEG)[:, 7]
     data[480:483, :, 20:23] += 20 * fringes(200, 0)[:, 20:23]
     save(tmp_path / "spoilt", 1e4 * data * gains[FIRST] * gains[SECOND].conj())
-    clean = found(tables(save(tmp_path / "clean", sky())))
+    clean = found(tables(save(tmp_path / "clean", sky(snr=150))))
     spoilt = found(tables(tmp_path / "spoilt", telescope={"calibration": str(tmp_path / "g.npz")}))
     for pulses in (clean, spoilt):
         assert sorted(pulse.method for pulse in pulses) == sorted(METHODS)
     best = {pulse.method: pulse.snr for pulse in clean}
-    assert 0.88 * 60 < best["fourier-tree"] < 62
+    assert 0.88 * 150 < best["fourier-tree"] < 152
     for pulse in spoilt:
         assert pulse.snr == pytest.approx(best[pulse.method], rel=0.06)
         assert (pulse.time_s, pulse.dm) == (pytest.approx(0.3, abs=0.006), pytest.approx(50, abs=4))
@@ -120,7 +120,7 @@ def test_without_the_extra_the_message_names_it(tmp_path, monkeypatch):
 
 
 def test_a_live_source_passes_its_check(tmp_path):
-    data = sky(50).astype(np.complex64)
+    data = sky(50, ()).astype(np.complex64)
     expected = chirpline.Block(data, chirpline.CorrelatorStream.axes, 0)
     check_live_source(
         chirpline.load_deployment(tables(tmp_path, "live-dumps")), lambda: save(tmp_path, data), expected

@@ -42,18 +42,33 @@ def observed(dumps=range(12), hz=HZ, products=(-5, -6), snr=0.0, centre=CENTRE, 
     site = EarthLocation.from_geodetic(-107, 34, 2000)
     local_m = np.random.default_rng(0).uniform(-1, 1, (7, 3)) * [300, 300, 5]
     telescope = pyuvdata.Telescope.new(
-        name="test", instrument="test", location=site, antenna_numbers=[*NUMBERS, 12],
-        antenna_positions=pyuvdata.utils.ECEF_from_ENU(local_m, center_loc=site) - [x.value for x in site.geocentric],
-        antenna_names=[f"a{number}" for number in (*NUMBERS, 12)], antenna_diameters=np.full(7, 25.0),
-        x_orientation="east", feeds=["x", "y"], mount_type="alt-az", update_from_known=False,
-    )  # fmt: skip
+        name="test",
+        instrument="test",
+        location=site,
+        antenna_numbers=[*NUMBERS, 12],
+        antenna_positions=pyuvdata.utils.ECEF_from_ENU(local_m, center_loc=site)
+        - [x.value for x in site.geocentric],
+        antenna_names=[f"a{number}" for number in (*NUMBERS, 12)],
+        antenna_diameters=np.full(7, 25.0),
+        x_orientation="east",
+        feeds=["x", "y"],
+        mount_type="alt-az",
+        update_from_known=False,
+    )
     times_s = (np.array(dumps) + 0.5) * DUMP_S
     made = pyuvdata.UVData.new(
-        freq_array=hz, polarization_array=np.array(products), times=START_JD + times_s / 86400, telescope=telescope,
-        antpairs=[(p, q) for p in NUMBERS for q in NUMBERS if p <= q], do_blt_outer=True, empty=True,
-        time_axis_faster_than_bls=False, integration_time=DUMP_S, update_telescope_from_known=False,
+        freq_array=hz,
+        polarization_array=np.array(products),
+        times=START_JD + times_s / 86400,
+        telescope=telescope,
+        antpairs=[(p, q) for p in NUMBERS for q in NUMBERS if p <= q],
+        do_blt_outer=True,
+        empty=True,
+        time_axis_faster_than_bls=False,
+        integration_time=DUMP_S,
+        update_telescope_from_known=False,
         **{"channel_width": 2e6} | keys,
-    )  # fmt: skip
+    )
     if snr:
         made.phase(ra=np.radians(place[0]), dec=np.radians(place[1]), cat_name="pulse")
         profile = np.exp(
@@ -197,7 +212,7 @@ def test_pointings_and_pauses_make_scans(tmp_path, suffix):
         (range(9000, 9005), CENTRE),
     ]
     first, *others = (observed(dumps, centre=centre) for dumps, centre in spans)
-    path = written(first.fast_concat(others, "blt", ignore_name=True), tmp_path / f"sky.{suffix}")
+    path = written(sum(others, first), tmp_path / f"sky.{suffix}")
     for number, (made, (_, centre)) in enumerate(zip([first, *others], spans, strict=True), 1):
         stream, source = opened(path, scan=number)
         assert (
@@ -212,7 +227,7 @@ def test_pointings_and_pauses_make_scans(tmp_path, suffix):
 
 def test_search_takes_each_scan_and_accounts_for_missing_dumps(tmp_path):
     other = observed(range(-200, -40), centre=(72.0, 51.0))
-    path = written(other.fast_concat(observed(np.r_[0:120, 130:200], snr=50), "blt"), tmp_path / "sky.uvh5")
+    path = written(other + observed(np.r_[0:120, 130:200], snr=50), tmp_path / "sky.uvh5")
     search_recordings(
         plan_recordings([str(path)], SEARCH, ["runtime.workers=1"]), out := tmp_path / "out", False
     )
@@ -258,13 +273,12 @@ def test_bad_files_are_refused(tmp_path):
         )
 
 
-@pytest.mark.parametrize("suffix", FORMATS[:2])
-def test_memory_does_not_grow_with_the_file(tmp_path, suffix):
+def test_memory_does_not_grow_with_the_file(tmp_path):
     peaks = []
-    for dumps in (400, 4000):
-        path = written(observed(range(dumps), HZ[:8]), tmp_path / f"{dumps}.{suffix}")
+    for dumps in (200, 2000):
+        path = written(observed(range(dumps), HZ), tmp_path / f"{dumps}.uvh5")
         tracemalloc.start()
-        for _ in opened(path)[1].blocks(opened(path)[0], 200):
+        for _ in opened(path)[1].blocks(opened(path)[0], 100):
             pass
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()

@@ -1,5 +1,7 @@
 """Puts the rows of a scan's files in their places in blocks."""
 
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -8,7 +10,7 @@ import numpy as np
 
 from chirpline import Array, Band, Block, Calibration, CorrelatorStream, InputError, Pointing, Site, sky
 from chirpline.arrays import using_pyuvdata
-from chirpline_plugins.sources.visibilities.files import File, Setup, runs
+from chirpline_plugins.sources.visibilities.files import File, Rows, Setup, runs
 from chirpline_plugins.sources.visibilities.scans import UNPHASED, Part, Scan
 
 _PRODUCTS = {"x": -5, "y": -6, "r": -1, "l": -2, "i": 1}
@@ -64,39 +66,47 @@ class ScanReader:
         return np.maximum(np.take_along_axis(weights, middles[None], axis=0)[0], np.float32(1e-30))
 
     def _dumps(self, first: int, dumps: int) -> tuple[np.ndarray, np.ndarray]:
-        scan, shape, antennas = self._scan, self.stream.shape(dumps), self.stream.array.antennas
+        shape = self.stream.shape(dumps)
         data, weights = np.zeros(shape, np.complex64), np.zeros(shape, np.float32)
-        seen: dict[Any, np.ndarray] = {}
-        for part in scan.parts:
+        seen: defaultdict[Any, np.ndarray] = defaultdict(lambda: np.zeros(dumps * shape[1], int))
+        for part in self._scan.parts:
             with part.file.blamed():
-                for rows, index in part.rows(scan.mjd(first - 0.5), scan.mjd(first + dumps - 0.5)):
-                    p, q = self._places(part.file, index.first), self._places(part.file, index.second)
-                    low, high = np.minimum(p, q), np.maximum(p, q)
-                    dump = np.rint((index.mjd - scan.mjd(first)) * 86_400 / scan.dump_s).astype(int)
-                    cells = dump * shape[1] + low * (2 * antennas - low - 3) // 2 + high - 1
-                    for number in np.unique(index.setup).tolist():
-                        setup, own = part.file.setups[number], index.setup == number
-                        is_cross = ((p != q) & (low >= 0))[own]
-                        if not is_cross.any() or not self._slots[_key(setup)][0].size:
-                            continue
-                        counts = seen.setdefault(
-                            (_key(setup), *setup.polarisations), np.zeros(dumps * shape[1])
+                for setup, rows, cells, signs in self._rows(part, first, dumps):
+                    is_cross, counts = signs != 0, seen[_key(setup), *setup.polarisations]
+                    counts += np.bincount(cells[is_cross], minlength=len(counts))
+                    if counts.max() > 1:
+                        raise InputError(
+                            f"{part.file.path} repeats a baseline's dump, of its own or of another file. "
+                            "Search each copy, beam or subarray on its own."
                         )
-                        np.add.at(counts, cells[own][is_cross], 1)
-                        if counts.max() > 1:
-                            raise InputError(
-                                f"{part.file.path} repeats a baseline's dump, of its own or of another file. "
-                                "Search each copy, beam or subarray on its own."
-                            )
-                        values, weight = (_some(each, is_cross) for each in part.file.values(rows[own]))
-                        values = values.astype(np.complex64, copy=False)
-                        signs = np.sign(q - p)[own][is_cross].astype(np.float32) * self._signs[part]
-                        values.imag *= signs[:, None, None]
-                        self._put(setup, cells[own][is_cross], (data, values), (weights, weight))
+                    values, own = (_some(each, is_cross) for each in part.file.values(rows))
+                    values = values.astype(np.complex64, copy=False)
+                    values.imag *= signs[is_cross, None, None]
+                    self._put(setup, cells[is_cross], (data, values), (weights, own))
         # Correlators write zeros for what they have lost.
         if not (is_good := (weights > 0) & (weights < np.inf) & np.isfinite(data) & (data != 0)).all():
             data[~is_good] = weights[~is_good] = 0
         return data, weights
+
+    def _rows(
+        self, part: Part, first: int, dumps: int
+    ) -> Iterator[tuple[Setup, np.ndarray, np.ndarray, np.ndarray]]:
+        """For each setup: its rows in a span, their (dump, baseline) cells, and -1 for those that must be
+        conjugated or 0 for autocorrelations, which are quicker to read than to skip."""
+        scan, antennas = self._scan, self.stream.array.antennas
+        if not (pieces := list(part.rows(scan.mjd(first - 0.5), scan.mjd(first + dumps - 0.5)))):
+            return
+        rows, *columns = map(np.concatenate, zip(*((rows, *index) for rows, index in pieces), strict=True))
+        index = Rows(*columns)
+        p, q = self._places(part.file, index.first), self._places(part.file, index.second)
+        low, high = np.minimum(p, q), np.maximum(p, q)
+        dump = np.rint((index.mjd - scan.mjd(first)) * 86_400 / scan.dump_s).astype(int)
+        cells = (dump * antennas * (antennas - 1) + low * (2 * antennas - low - 3)) // 2 + high - 1
+        signs = np.sign(q - p).astype(np.float32) * self._signs[part]
+        for number in np.unique(index.setup[p != q]).tolist():
+            setup, own = part.file.setups[number], index.setup == number
+            if self._slots[_key(setup)][0].size:
+                yield setup, rows[own], cells[own], signs[own]
 
     def _put(self, setup: Setup, cells: np.ndarray, *pairs: tuple[np.ndarray, np.ndarray]) -> None:
         """Copy each (row, channel, polarisation) into its block, at the rows' (dump, baseline) cells."""
