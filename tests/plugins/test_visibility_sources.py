@@ -16,7 +16,7 @@ from chirpline.testing import check_deployment, check_live_source
 from chirpline_plugins.commands.recordings import plan_recordings
 from command_line import candidates
 from scenes import scene
-from toy_runs import PATIENCE_S, command, read, run, wait_for_status
+from toy_runs import PATIENCE_S, command, read, run, searched, wait_for_status
 
 EXAMPLE = str(Path(__file__).parents[2] / "plugins/examples/dump_folder.py")
 METHODS = ["fourier-tree", "chirpolator", "chirpolator-subband", "chimageator"]
@@ -144,10 +144,13 @@ def test_shards_and_resuming_change_nothing_and_missing_dumps_are_listed(tmp_pat
     whole = [(pulse.method, pytest.approx(pulse.snr, rel=0.003)) for pulse in found(made, METHODS[:2])]
     assert len(whole) == 6
     made["runtime"] |= {"band_shards": 2, "time_shards": 2, "workers": 1}
-    for resume in (False, True):
-        result = run(made, tmp_path / "out", resume=resume)
-        rows = sorted(candidates(tmp_path / "out"), key=lambda row: (float(row["time_s"]), row["method"]))
-        assert [(row["method"], float(row["snr"])) for row in rows] == whole
+    with command(tmp_path, made) as process:
+        wait_for_status(tmp_path / "out", lambda status: searched(status, METHODS[0]))
+        process.terminate()
+        process.wait(PATIENCE_S)
+    result = run(made, tmp_path / "out", resume=True)
+    rows = sorted(candidates(tmp_path / "out"), key=lambda row: (float(row["time_s"]), row["method"]))
+    assert [(row["method"], float(row["snr"])) for row in rows] == whole
     spans = {
         (span["start_s"], span["end_s"], span["cause"])
         for span in read(tmp_path / "out", "run")["unsearched"]

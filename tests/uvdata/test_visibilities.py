@@ -13,7 +13,7 @@ from chirpline.planning.plan import make_plan
 from chirpline.testing import check_deployment
 from chirpline_plugins.commands.correlate import correlate
 from chirpline_plugins.commands.drafts import draft_deployment
-from chirpline_plugins.commands.recordings import plan_recordings, search_recordings
+from chirpline_plugins.commands.search import search
 from chirpline_plugins.commands.simulation.recovery import UNSPACED_S, Recovery
 from command_line import candidates
 from gain_tables import START_JD, offline, pyuvdata  # noqa: F401
@@ -227,10 +227,10 @@ def test_pointings_and_pauses_make_scans(tmp_path, suffix):
 
 def test_search_takes_each_scan_and_accounts_for_missing_dumps(tmp_path):
     other = observed(range(-200, -40), centre=(72.0, 51.0))
-    path = written(other + observed(np.r_[0:120, 130:200], snr=50), tmp_path / "sky.uvh5")
-    search_recordings(
-        plan_recordings([str(path)], SEARCH, ["runtime.workers=1"]), out := tmp_path / "out", False
-    )
+    stray, out = observed([300, 301], centre=(60.0, 51.0)), tmp_path / "out"
+    path = written(other + observed(np.r_[0:120, 130:200], snr=50) + stray, tmp_path / "sky.uvh5")
+    with pytest.raises(chirpline.RunError, match=r"Scan 3 was not searched.* 2 dump\(s\) are too few"):
+        search([str(path)], 400, out, radius_deg=0.1, settings=["runtime.workers=1", "sinks.plots=false"])
     (row,) = candidates(out)
     assert row["recording"] == "sky_scan2" and float(row["time_s"]) == pytest.approx(0.15, abs=0.001)
     (gap,) = json.loads((out / "sky_scan2/run.json").read_text())["unsearched"]
@@ -303,8 +303,6 @@ def test_searching_what_correlate_wrote_gives_the_candidates_of_the_voltages(tmp
         )
     ]
     assert len(runs[0]) == 8
-    for direct, correlated in zip(*runs, strict=True):
-        print(direct.method, direct.snr, correlated.snr, correlated.snr / direct.snr)
     for direct, correlated in zip(*runs, strict=True):
         assert correlated.snr == pytest.approx(direct.snr, rel=0.03)
         assert abs(correlated.mjd - direct.mjd) * 86400 < 0.001 and abs(correlated.dm - direct.dm) < 3

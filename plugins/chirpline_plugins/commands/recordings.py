@@ -18,12 +18,19 @@ from chirpline_plugins.sources.recording.timeline import Part
 from chirpline_plugins.sources.visibilities import Visibilities
 
 CANDIDATES = "candidates.csv"
+_FEWEST_DUMPS = 8
 
 
 def plan_recordings(
-    patterns: Sequence[str], search: Mapping[str, float], settings: Sequence[str]
+    patterns: Sequence[str],
+    search: Mapping[str, float],
+    settings: Sequence[str],
+    left_out: list[str] | None = None,
 ) -> dict[str, Deployment]:
-    """A checked deployment for each recording, under a name that suits a folder."""
+    """A checked deployment for each recording, under a name that suits a folder.
+
+    `left_out` gets the reason for each scan that cannot be searched while others can.
+    """
     by_kind: dict[str, list[Path]] = {}
     for path in find_files(patterns, Path()):
         if (kind := detect_kind(path)) not in (*SPECTRUM_KINDS, Visibilities.name):
@@ -40,13 +47,7 @@ def plan_recordings(
                 raise InputError("--coherent-dm is for spectra, and these are visibilities. Leave it out.")
             source = chirpline.load_deployment({"source": _source(kind, paths)}, own).open_source()
             if isinstance(source, Visibilities):
-                if source.options.scan:
-                    source.describe()  # which refuses a scan that is not there
-                for number, scan in enumerate(source.scans(), 1):
-                    if source.options.scan in (None, number):
-                        path, tables = scan.parts[0].file.path, _source(kind, paths) | {"scan": number}
-                        name = _name(path.with_stem(f"{path.stem}_scan{number}"), deployments)
-                        deployments[name] = _deployment(tables, path, scan.dump_s, search, settings)
+                deployments |= _scans(source, search, settings, left_out)
                 continue
             if "radius_deg" in search or any(s.startswith("telescope.calibration=") for s in settings):
                 raise InputError(
@@ -58,6 +59,29 @@ def plan_recordings(
                 path, tables = parts[0].path, _source(kind, [part.path for part in parts])
                 sample_s = float(1 / parts[0].signal.rate_hz)
                 deployments[_name(path, deployments)] = _deployment(tables, path, sample_s, search, settings)
+    return deployments
+
+
+def _scans(
+    source: Visibilities, search: Mapping[str, float], settings: Sequence[str], left_out: list[str] | None
+) -> dict[str, Deployment]:
+    deployments: dict[str, Deployment] = {}
+    chosen, reasons = source.options.scan, {}
+    for number in [chosen] if chosen else range(1, len(source.scans()) + 1):
+        scan, tables = (
+            source.scan(number),
+            {"kind": source.name, "files": list(source.options.files), "scan": number},
+        )
+        path = scan.parts[0].file.path
+        try:
+            name = _name(path.with_stem(f"{path.stem}_scan{number}"), deployments)
+            deployments[name] = _deployment(tables, path, scan.dump_s, search, settings)
+        except InputError as error:
+            reasons[number] = str(error)
+    if reasons and (left_out is None or not deployments):
+        raise InputError(reasons[min(reasons)])
+    if left_out is not None:
+        left_out += [f"Scan {number} was not searched. {reason}" for number, reason in reasons.items()]
     return deployments
 
 
@@ -94,13 +118,14 @@ def _deployment(
     deployment = chirpline.load_deployment(
         {"source": source, "search": {"methods": [method], **widths, **search}}, settings
     )
-    stream = deployment.describe(deployment.open_source())
-    label = f"{path}, scan {source['scan']}," if "scan" in source else path
+    stream = deployment.open_source().describe()
+    if "scan" in source and (stream.samples or 0) < _FEWEST_DUMPS:
+        raise InputError(f"{path}: {stream.samples} dump(s) are too few to tell a pulse from the steady sky.")
     if stream.band.bottom_hz <= 0:
         raise InputError(f"{path}: its band reaches down to 0 Hz. Correct its header.")
     if (sweep_s := dispersion.sweep_s(deployment.search.dm_min, stream)) >= (stream.duration_s or math.inf):
         raise InputError(
-            f"{label} lasts {stream.duration_s:.3g} s, but a DM of {deployment.search.dm_min:g} "
+            f"{path} lasts {stream.duration_s:.3g} s, but a DM of {deployment.search.dm_min:g} "
             f"takes {sweep_s:.3g} s to cross its band. Lower --dm-min, or give a longer recording."
         )
     return deployment

@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+import chirpline
 from chirpline.cli.arguments import Overwrite, Settings
 
 
@@ -53,4 +54,7 @@ def search(
     if calibration:
         names = [str(path.absolute()) for path in calibration]
         own.append(f"telescope.calibration={json.dumps(names, ensure_ascii=False)}")
-    search_recordings(plan_recordings(files, given, [*own, *(settings or ())]), out, overwrite)
+    left_out: list[str] = []
+    search_recordings(plan_recordings(files, given, [*own, *(settings or ())], left_out), out, overwrite)
+    if left_out:
+        raise chirpline.RunError("\n".join(left_out))

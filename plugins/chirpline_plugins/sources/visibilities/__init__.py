@@ -35,15 +35,18 @@ class Visibilities(Source):
         paths = find_files(self.options.files, self.context.folder)
         return _scans(tuple((path, _stamp(path)) for path in paths), self.options.column)
 
-    def describe(self) -> CorrelatorStream:
-        scans, number = self.scans(), self.options.scan
+    def scan(self, number: int | None) -> Scan:
+        scans = self.scans()
         if len(scans) < number if number else len(scans) > 1:
             listed = ", ".join(f"{at} {scan.name!r}" for at, scan in enumerate(scans[:8], 1))
             raise InputError(
                 f"{scans[0].parts[0].file.path}: the recording has {len(scans)} scan(s): {listed}. Choose "
                 "one with source.scan, or search them all with `chirpline search`."
             )
-        self._reader = _reader(scans[(number or 1) - 1], self.options.spectral_windows)
+        return scans[(number or 1) - 1]
+
+    def describe(self) -> CorrelatorStream:
+        self._reader = _reader(self.scan(self.options.scan), self.options.spectral_windows)
         for note in self._reader.notes:
             warn(note)
         return self._reader.stream
