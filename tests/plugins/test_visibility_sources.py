@@ -75,7 +75,7 @@ def test_every_method_finds_the_pulse_through_uneven_gains_a_bright_sky_and_inte
     data[100:130, :, 7] += 30 * fringes(*PLACE_DEG)[:, 7]
     data[480:483, :, 20:23] += 20 * fringes(200, 0)[:, 20:23]
     save(tmp_path / "spoilt", 1e4 * data * gains[FIRST] * gains[SECOND].conj())
-    clean = found(tables(save(tmp_path / "clean", sky(snr=150))))
+    clean = found(tables(save(tmp_path / "clean", sky(snr=150, steady=1.0))))
     spoilt = found(tables(tmp_path / "spoilt", telescope={"calibration": str(tmp_path / "g.npz")}))
     for pulses in (clean, spoilt):
         assert sorted(pulse.method for pulse in pulses) == sorted(METHODS)
@@ -137,9 +137,9 @@ def test_the_stages_keep_the_rules(tmp_path):
 
 @pytest.mark.slow
 def test_shards_and_resuming_change_nothing_and_missing_dumps_are_listed(tmp_path):
-    folder = save(tmp_path / "dumps", sky(3000, (0.3, 1.49, 2.7)), missing=range(1000, 1100))
+    folder = save(tmp_path / "dumps", sky(1900, (0.3, 0.93, 1.7)), missing=range(1200, 1300))
     made = tables(
-        folder, search={"methods": METHODS[:2]}, sinks={"plots": False}, runtime={"block_samples": 64}
+        folder, search={"methods": METHODS[:2]}, sinks={"plots": False}, runtime={"block_samples": 128}
     )
     whole = [(pulse.method, pytest.approx(pulse.snr, rel=0.003)) for pulse in found(made, METHODS[:2])]
     assert len(whole) == 6
@@ -155,9 +155,9 @@ def test_shards_and_resuming_change_nothing_and_missing_dumps_are_listed(tmp_pat
         (span["start_s"], span["end_s"], span["cause"])
         for span in read(tmp_path / "out", "run")["unsearched"]
     }
-    assert spans == {(1.0, 1.1, "masked")}
+    assert spans == {(1.2, 1.3, "masked")}
     for totals in result.telemetry["methods"].values():
-        assert totals["samples"]["received"] == 3000 and 100 <= totals["samples"]["masked"] < 110
+        assert totals["samples"]["received"] == 1900 and 100 <= totals["samples"]["masked"] < 110
 
 
 @pytest.mark.slow

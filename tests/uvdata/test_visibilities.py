@@ -16,6 +16,7 @@ from chirpline_plugins.commands.drafts import draft_deployment
 from chirpline_plugins.commands.search import search
 from chirpline_plugins.commands.simulation.recovery import UNSPACED_S, Recovery
 from command_line import candidates
+from command_line import chirpline as command
 from gain_tables import START_JD, offline, pyuvdata  # noqa: F401
 from scenes import PULSE, TRACKED, scene, write_scene
 
@@ -182,6 +183,43 @@ def test_the_sign_follows_the_uvw_and_a_misfit_is_warned_of(tmp_path, caplog):
     made.data_array, made.uvw_array = made.data_array.conj(), 0 * made.uvw_array
     assert np.array_equal(opened(written(made, tmp_path / "b.uvh5"))[1].read(0, 12).data, expected)
     assert "its uvw do not fit" in caplog.text
+
+
+def test_an_older_uvh5_file_of_integers(tmp_path):
+    import h5py
+
+    made = observed()
+    made.data_array = np.round(1000 * made.data_array)
+    made.write_uvh5(path := tmp_path / "old.uvh5", data_write_dtype=np.dtype([("r", "<i4"), ("i", "<i4")]))
+    with h5py.File(path, "r+") as file:
+        header = file["Header"]
+        for name in ("phase_center_catalog", "phase_center_id_array", "flex_spw_id_array", "channel_width"):
+            del header[name]
+        header["phase_type"], header["channel_width"] = np.bytes_("phased"), 2e6
+        header["phase_center_ra"], header["phase_center_dec"] = np.radians(CENTRE)
+        for name in ("Header/freq_array", "Data/visdata", "Data/flags", "Data/nsamples"):
+            file[name] = np.expand_dims(file.pop(name), 0 if "freq" in name else 1)
+    stream, source = opened(path)
+    assert stream.pointing == chirpline.Pointing(*CENTRE, tracked=True)
+    assert np.array_equal(source.read(0, 12).data, dumps_of(made))
+
+
+def test_a_measurement_set_with_either_sign_and_its_columns(tmp_path, caplog):
+    tables, made = pytest.importorskip("casacore.tables"), observed()
+    for flip in (False, True):
+        made.write_ms(
+            str(path := tmp_path / f"{flip}.ms"), flip_conj=flip, corrected_data=2 * made.data_array
+        )
+        with tables.table(str(path), readonly=False, ack=False) as table:
+            table.removecols("WEIGHT_SPECTRUM")
+            table.putcell("FLAG_ROW", 1, True)
+        (expected := dumps_of(made))[0, 0] = 0
+        assert np.array_equal(opened(path, column="CORRECTED_DATA")[1].read(0, 12).data, 2 * expected)
+    assert not caplog.records
+    assert (
+        '"antennas": 6' in command("plan", path, "--set", "search.dm_max=100", "--json", cwd=tmp_path).stdout
+    )
+    assert np.array_equal(opened(path)[1].read(0, 12).data, expected) and "CORRECTED_DATA" in caplog.text
 
 
 def test_files_join_along_time_and_frequency(tmp_path):

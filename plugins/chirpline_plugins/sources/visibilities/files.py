@@ -9,6 +9,7 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -212,7 +213,7 @@ class Uvfits(File):
 
 class MeasurementSet(File):
     def _read_header(self, pyuvdata: Any, column: str | None) -> None:
-        ms, name = pyuvdata.utils.io.ms, str(self.path)
+        ms, name = import_module(".utils.io.ms", pyuvdata.__name__), str(self.path)
         with self._table() as table:
             if self.column not in table.colnames():
                 raise InputError(f"{self.path} has no column {self.column}. Correct source.column.")
