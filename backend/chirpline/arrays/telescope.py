@@ -97,7 +97,7 @@ def load_array(
         positions_m=_positions_m(table, site)[rows],
         dish_diameter_m=_diameter_m(options, table.dish_diameter_m),
         calibration=_signal_paths(options, table, rows),
-        delay_centre=own and own.delay_centre,
+        delay_centre=own.delay_centre if own else None,
     )
     if not array.calibration.flagged.all():
         array = calibrated(array, [folder / file for file in options.calibration_files], read)

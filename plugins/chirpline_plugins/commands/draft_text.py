@@ -18,7 +18,7 @@ COMMENTS = {
     "pointing.dec_deg": "ICRS",
     "pointing.azimuth_deg": "from north through east, fixed; or give ra_deg and dec_deg, tracked",
     "source.kind": "`chirpline plugins` lists the kinds and their keys",
-    "source.files": "antenna by antenna in the order of the table; globs work too",
+    "source.files": "voltages in the order of the antenna table; globs work too",
     "source.pulses": "what the search should find",
     "search.methods": "--method replaces this list",
     "search.dm_min": "pc/cm^3; the chirp methods cost far less with it above zero",

@@ -22,7 +22,7 @@ USUAL_WIDTH_S, USUAL_DM_MAX = 1e-3, 1000.0
 MAX_WIDTHS_IN_SWEEP = 2000
 MAX_BEAMS_IN_RADIUS = 16
 """These two keep a first search small enough for a laptop."""
-LEAST_USEFUL_SAMPLES = 1000
+LEAST_USEFUL_SAMPLES, LEAST_USEFUL_DUMPS = 1000, 64
 CHIRP_METHODS = {"chirpolator", "chirpolator-subband", "chimageator"}
 """Their cost rises steeply as the lowest DM falls."""
 WIDEST_SEARCH = {"dm_min": 0.0, "dm_max": 1e5, "min_width_s": 1e-7, "max_width_s": 100.0}
@@ -159,7 +159,8 @@ def _suggest_search(stream: Stream, chosen: dict[str, Any], notes: list[str]) ->
 
 
 def _is_too_short(stream: Stream) -> bool:
-    return (stream.samples or math.inf) < LEAST_USEFUL_SAMPLES
+    least = LEAST_USEFUL_DUMPS if isinstance(stream, chirpline.CorrelatorStream) else LEAST_USEFUL_SAMPLES
+    return (stream.samples or math.inf) < least
 
 
 def _note_limits(draft: Draft, stream: Stream) -> None:

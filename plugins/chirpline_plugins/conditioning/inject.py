@@ -53,7 +53,8 @@ class Inject(Conditioner):
         self._schedule = schedule = Schedule(self.options, stream, self.context.search)
         listed = [self._emitter(pulse, _LISTED, number) for number, pulse in enumerate(self.options.pulses)]
         if isinstance(part, VisibilityStream):
-            self._listed, self._margin_s = listed, 0.0
+            self._listed = listed
+            self._margin_s = 0.0
             return part
         first = round((part.band.bottom_hz - stream.band.bottom_hz) / stream.band.channel_width_hz)
         self._channels = slice(first, first + part.band.channels)

@@ -158,7 +158,8 @@ class ScanReader:
 
     def _array(self, pyuvdata: Any) -> Array:
         """The antennas that have data. Those of different files are matched by name."""
-        itrf_m, diameters_m = {}, []
+        itrf_m: dict[str, np.ndarray] = {}
+        diameters_m = []
         for part in self._scan.parts:
             telescope = part.file.telescope
             if unknown := part.antennas - set(telescope.antenna_numbers):
