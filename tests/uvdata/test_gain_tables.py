@@ -137,19 +137,20 @@ def test_a_search_follows_the_solutions_as_they_change(tmp_path):
         table.select(time_range=[span.mean(), span.mean() + 1e-7], inplace=False) for span in table.time_range
     ]
     alone = [load(saved(half, tmp_path / f"{n}.calh5"), source, refine={}) for n, half in enumerate(halves)]
-    expected = [chirpline.find_pulses(each)[n] for n, each in enumerate(alone)]
     made = [each.open_source() for each in alone]
     for each in made:
         each.describe()
+    voltages = np.concatenate([each.read(n * 600_000, 600_000).data for n, each in enumerate(made)], axis=1)
 
     class Joined(both.source.plugin):
         def read(self, first, samples):
-            early, late = (each.read(first, samples) for each in made)
-            is_early = (first + np.arange(samples) < 600_000)[:, None, None, None]
-            return replace(early, data=np.where(is_early, early.data, late.data))
+            return chirpline.Block(voltages[:, first : first + samples], chirpline.VoltageStream.axes, first)
 
-    both.source = replace(both.source, plugin=Joined)
+    for each in (both, *alone):
+        each.source = replace(each.source, plugin=Joined)
     found = chirpline.find_pulses(both)
+    expected = [max(chirpline.find_pulses(each), key=lambda pulse: pulse.snr) for each in alone]
+    assert [each.time_s for each in expected] == pytest.approx([0.15, 0.45], abs=0.002)
     assert [each.snr for each in found] == pytest.approx([each.snr for each in expected], rel=0.05)
     refined = [[each.columns["refined_snr"] for each in pulses] for pulses in (found, expected)]
     assert refined[0] == pytest.approx(refined[1], rel=0.05)
