@@ -47,6 +47,7 @@ def calibrate(
     if is_calh5:
         stream, name = solution.stream, loaded.telescope.name if loaded.telescope else ""
         if isinstance(stream, chirpline.CorrelatorStream):
+            name = stream.labels.get("telescope", name)
             write_calh5(out, stream, solution.array.calibration, name, stream.feeds)
         else:  # in the channels that `correlate` gives
             write_calh5(out, chirpline.conditioned_blocks(loaded)[0], solution.array.calibration, name, feeds)
