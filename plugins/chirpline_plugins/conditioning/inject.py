@@ -54,7 +54,7 @@ class Inject(Conditioner):
         listed = [self._emitter(pulse, _LISTED, number) for number, pulse in enumerate(self.options.pulses)]
         if isinstance(part, VisibilityStream):
             self._listed = listed
-            self._margin_s = 0.0
+            self._margin_s: float = 0.0
             return part
         first = round((part.band.bottom_hz - stream.band.bottom_hz) / stream.band.channel_width_hz)
         self._channels = slice(first, first + part.band.channels)
