@@ -10,6 +10,7 @@ from chirpline.config.registry import Registry
 from chirpline.testing import check_deployment, example_deployment
 from recordings import noise
 
+CHECKED_WITH_VISIBILITIES = ("weigh", "visibilities")  # in test_visibility_sources.py and tests/uvdata
 REGISTRY = Registry()
 REGISTRY.load_all()
 # A check that could not be made warns, and must not pass for one that was.
@@ -18,6 +19,7 @@ pytestmark = pytest.mark.filterwarnings("error:.*was not checked")
 
 def built_in(kind):
     own = (plugin for plugin in REGISTRY.plugins if plugin.origin.split()[0] == "chirpline")
+    own = (plugin for plugin in own if plugin.name not in CHECKED_WITH_VISIBILITIES)
     return [plugin.name for plugin in own if plugin.kind == kind and not getattr(plugin.provides, "live", 0)]
 
 
