@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,15 @@ _QUIET_SIGMAS = 3.5
 _FEWEST_PIECES = 64  # a longer segment is searched for outliers in sums of dumps
 _STRETCH_PIECES = 8
 _COARSEST_STEP = 0.3  # in sigmas: rounding to it costs 0.4% of the S/N
-_Statistics = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+class _Statistics(NamedTuple):
+    """Of a segment. The mean is (element, column), and the others are (column)."""
+
+    mean: np.ndarray
+    sigma: np.ndarray
+    weight: np.ndarray
+    varies: np.ndarray
 
 
 @dataclass
@@ -114,7 +123,7 @@ class _Segment:
 
     def pack(self) -> np.ndarray | None:
         """Hold a whole segment in the fewest bits that its range allows. Returns the memory that is freed."""
-        _, sigma, _ = self.statistics
+        sigma = self.statistics.sigma
         largest = np.maximum(self.dumps.max(axis=(0, 1)), -self.dumps.min(axis=(0, 1)))
         for dtype in (np.int8, np.int16):
             steps = np.where(largest > 0, largest / np.iinfo(dtype).max, np.float32(1))
@@ -126,7 +135,7 @@ class _Segment:
 
     @cached_property
     def statistics(self) -> _Statistics:
-        """The mean (element, column), then the noise and weight (column). Read it only once whole."""
+        """Read it only once the segment is whole."""
         self.close()
         kept = ~np.repeat(self._outliers().T, self._parts, 1)
         mean, scatter, weight, dumps = levels.mean_and_scatter(self.dumps, self.valid, kept)
@@ -134,7 +143,7 @@ class _Segment:
         variance = scatter * dumps / np.maximum(weight * freedom, 1e-20)
         # Medians of these are taken, and chi-squared's median lies below its mean.
         sigma = np.sqrt(variance / (1 - 2 / (9 * freedom)) ** 3)
-        return mean, sigma, (weight * (dumps > 1)).astype(np.float32)
+        return _Statistics(mean, sigma, (weight * (dumps > 1)).astype(np.float32), _varies(mean, sigma))
 
     def _outliers(self) -> np.ndarray:
         """Cells (channel, piece of time) that must have no say in the levels: RFI, and bright pulses.
@@ -284,11 +293,11 @@ class History:
             near = range(index - self._reach, index + self._reach + 1)
             statistics = [self._retired[other] for other in near if other in self._retired]
             statistics += [self._segments[other].statistics for other in near if other in self._segments]
-            means, sigmas, weights = (np.stack(part) for part in zip(*statistics, strict=True))
+            means, sigmas, weights, vary = (np.stack(part) for part in zip(*statistics, strict=True))
             present = weights > _LEAST_SHARE * weights.max(axis=0)
             # Beside a stretch that a recorder filled with a constant, only the live side shows the noise.
-            is_live = present & _varies(means, sigmas)
-            keeps = _varies(*self._segments[index].statistics[:2]) & (is_live.sum(axis=0) >= self._reach)
+            is_live = present & vary
+            keeps = self._segments[index].statistics.varies & (is_live.sum(axis=0) >= self._reach)
             present = np.where(keeps, is_live, present)
             sigma = levels.median_of_present(sigmas[:, None].astype(np.float32), present)[0].astype(float)
             parts = self._shape[2]
@@ -301,7 +310,7 @@ class History:
 
 def _varies(mean: np.ndarray, sigma: np.ndarray) -> np.ndarray:
     """Whether a column is more than a constant and its rounding."""
-    return sigma > 1e-6 * abs(mean).max(axis=-2)
+    return sigma > 1e-6 * abs(mean).max(axis=0)
 
 
 def _sums(rows: np.ndarray, count: int, gain: float) -> np.ndarray:

@@ -26,6 +26,10 @@ class Format(NamedTuple):
     suffixes: tuple[str, ...] = ()
     """Trusted only if no format's signature fits."""
 
+    def fits(self, start: bytes) -> bool:
+        test = self.signature
+        return test(start) if callable(test) else bool(re.match(test, start, re.DOTALL))
+
 
 def _is_vdif(start: bytes) -> bool:
     """VDIF has no signature, but one frame leads to the next."""
@@ -72,8 +76,8 @@ FORMATS = (
 )
 
 
-def formats_of(path: Path) -> list[Format]:
-    """The formats that a file could be in, the likeliest first."""
+def formats_of(path: Path, expected_kind: str | None = None) -> list[Format]:
+    """The formats that a file could be in, the likeliest first. An expected one that fits ends the search."""
     try:
         if path.is_dir():
             return [MEASUREMENT_SET] if (path / "table.dat").exists() else []
@@ -81,12 +85,11 @@ def formats_of(path: Path) -> list[Format]:
             start = file.read(_START_BYTES)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror or error}. Check the file and its permissions.") from error
-    fitting = [
-        each
-        for each in FORMATS
-        if (each.signature(start) if callable(each.signature) else re.match(each.signature, start, re.DOTALL))
-    ]
-    return fitting or [each for each in FORMATS if path.suffix.lower() in each.suffixes]
+    return (
+        [each for each in FORMATS if each.kind == expected_kind and each.fits(start)]
+        or [each for each in FORMATS if each.fits(start)]
+        or [each for each in FORMATS if path.suffix.lower() in each.suffixes]
+    )
 
 
 def detect_kind(path: Path) -> str:
@@ -100,7 +103,7 @@ def detect_kind(path: Path) -> str:
 
 def check_kind(path: Path, kind: str) -> None:
     """Refuse a file that is known to be in another format than the source's."""
-    formats = formats_of(path) if any(each.kind == kind for each in FORMATS) else []
+    formats = formats_of(path, kind) if any(each.kind == kind for each in FORMATS) else []
     if formats and all(each.kind != kind for each in formats):
         raise InputError(
             f'{path} is {formats[0].name}, but source.kind is "{kind}". Set it to "{detect_kind(path)}", or '
