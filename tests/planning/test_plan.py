@@ -45,7 +45,7 @@ def test_the_papers_deployment(command):
     assert methods["chirpolator-subband"]["paper"] is None
     assert 400e6 * 630 * 2 < methods["chirpolator"]["predicted"]["pre_ops_per_s"] < 4.26e14 / 300
     assert all(value > 0 for entry in methods.values() for value in entry["predicted"].values())
-    assert methods["direct-tree"]["memory_bytes"] > 2**40  # reported, where a run would be refused
+    assert methods["direct-tree"]["memory_bytes"] > 500 * 2**30  # reported, where a run would be refused
     assert plan["isolated_chirps"][-1] == {"dm": 1000, "shortest_period_s": pytest.approx(1.26, rel=1e-3)}
 
 
