@@ -1,5 +1,6 @@
 """A PNG for each candidate."""
 
+import gc
 import logging
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -52,6 +53,7 @@ class Plots(Sink):
                 stream = self.context.stream_at(self._stream, candidate.time_s)
                 with whole_file(path) as partial:
                     draw(candidate, stream, self.context.telescope, partial)
+                gc.collect()  # a figure is a cycle
                 self._budget.add(path)
                 self.counters["plots"] += 1
         if skipped := len(kept) - len(granted):

@@ -23,7 +23,10 @@ class Channel:
     def __init__(self, end: socket.socket) -> None:
         end.setblocking(False)
         self._socket = end
-        self._unpacker = msgpack.Unpacker(max_buffer_size=64 << 20, strict_map_key=False)
+        # The default buffer is a megabyte, which takes minutes to fill and so looks like a leak.
+        self._unpacker = msgpack.Unpacker(
+            read_size=_READ_BYTES, max_buffer_size=64 << 20, strict_map_key=False
+        )
         self._unsent = bytearray()
         self._sending = threading.RLock()
         self.is_closed = False
