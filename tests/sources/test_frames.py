@@ -118,6 +118,28 @@ def test_lwa_frames_are_placed_by_time_and_channel(tmp_path, caplog):
     assert "lacks 1 of 150 frames" in caplog.text and "lacks 4 of the 16 channels" in caplog.text
 
 
+@settings(max_examples=25)
+@given(st.sampled_from([(1, 7840), (5, 8192), (8, 8192)]), st.integers(0, 1 << 32))
+def test_lwa_variants_are_read_back(tmp_path_factory, mode, seed):
+    (kind, step), random = mode, np.random.default_rng(seed)
+    stands, groups, times, lowest = random.integers((2, 1, 2, 300), (9, 4, 30, 3000)).tolist()
+    width = int(random.integers(1, 17)) if kind == 8 else 12
+    truth, ticks = noise(stands, times, groups * width, 2, 2, bits=4), int(random.integers(1 << 58, 5 << 56))
+    written = [bytes(random.integers(100))]
+    for time in range(times):
+        for low in (width * random.permutation(groups)).tolist():
+            sizes = ("IHH", lowest + low, stands, width) if kind == 8 else ("HH", lowest + low, stands)
+            written.append(
+                struct.pack(f">IB7x{sizes[0]}q", 0xDEC0DE5C, kind, *sizes[1:], ticks + time * step)
+            )
+            written.append(pack(truth[:, time, low : low + width].swapaxes(0, 1), 4, high_first=True))
+    (path := tmp_path_factory.mktemp("lwa") / "a").write_bytes(b"".join(written))
+    stream, data, valid = read_all("lwa", path, stands)
+    assert np.array_equal(data, 8 * truth) and valid.all()
+    assert abs(stream.start_ns - ticks * 1000 // 196) <= 1 and stream.sample_rate_hz == 196e6 / step
+    assert stream.band.frequencies_hz[0] == pytest.approx(lowest * 196e6 / step)
+
+
 def test_lwa_frames_of_another_mode_at_the_start_are_skipped(tmp_path):
     truth = noise(3, 20, 4, 2, 2, bits=4)
     beam = (b"\xde\xc0\xde\x5c\x09" + bytes(4123)) * 20
