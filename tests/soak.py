@@ -195,7 +195,7 @@ def check_memory(memory):
         {name: statistics.median(sizes[name] for sizes in part if name in sizes) for name in part[-1]}
         for part in parts
     )
-    most_grown = max(end.keys() & after.keys() - {TOTAL}, key=lambda name: end[name] / after[name])
+    most_grown = max(end.keys() & after.keys() - {TOTAL, RINGS}, key=lambda name: end[name] / after[name])
     for name, earlier, when in [
         (TOTAL, before, "before the kills"),
         (TOTAL, after, "after the kills"),
