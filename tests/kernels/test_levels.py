@@ -71,3 +71,16 @@ def test_the_corner_turn_normalises_its_span_and_touches_no_other(columns, first
         1, 2
     )
     assert out == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize("share", [0.25, 0.5])
+def test_a_quantile_of_stretches_passes_over_those_that_are_half_absent(share):
+    random = np.random.default_rng(3)
+    values = random.normal(size=(43, 37)).astype(np.float32)
+    present = random.random(values.shape) < np.linspace(0, 1, 37)
+    expected = []
+    for column, is_there in zip(values.T, present.T, strict=True):
+        stretches = zip(*(np.split(each, [8, 16, 24, 32]) for each in (column, is_there)), strict=True)
+        means = sorted(part[kept].mean() for part, kept in stretches if kept.sum() > 4)
+        expected.append(means[int(len(means) * share)] if means else 0)
+    assert levels.quantile_of_stretches(values, present, 8, share) == pytest.approx(expected, abs=1e-6)

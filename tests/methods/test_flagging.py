@@ -45,3 +45,25 @@ def test_a_drop_is_flagged_only_if_either_sign_counts():
 def test_power_is_turned_into_the_sigmas_of_its_chance(samples):
     ratios = stats.gamma.isf(stats.norm.sf([-2, 0, 3, 6]), samples) / samples
     assert flagging.power_sigmas(ratios, samples) == pytest.approx([-2, 0, 3, 6], abs=0.1)
+
+
+def plain_sum_threshold(sigmas, flags, levels, overlapping):
+    """Along the last axis. If `overlapping`, a block that was just flagged counts in the next sum."""
+    for cells, own in zip(sigmas, flags, strict=True):
+        blocks = list(cells * ~own)
+        for level in range(levels):
+            before = list(blocks) if overlapping else blocks
+            for index in range(len(blocks) - 1):
+                if abs(before[index] + before[index + 1]) > flagging.THRESHOLD_SIGMAS * (2 << level) ** 0.5:
+                    own[index << level : (index + 2) << level] = True
+                    blocks[index] = blocks[index + 1] = 0
+            blocks = [sum(blocks[index : index + 2]) for index in range(0, len(blocks), 2)]
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 77), (70, 1), (33, 31), (3, 1024), (9, 1059)])
+def test_any_shape_is_flagged_as_by_plain_loops(shape):
+    sigmas = np.random.default_rng(sum(shape)).normal(0.5, 2, shape).astype(np.float32)
+    expected = abs(sigmas) > flagging.THRESHOLD_SIGMAS
+    plain_sum_threshold(sigmas, expected, 6, overlapping=True)
+    plain_sum_threshold(sigmas.T, expected.T, 5, overlapping=False)
+    assert np.array_equal(flagging.flag(sigmas, either_sign=True), expected)

@@ -10,7 +10,7 @@ import numpy as np
 
 from chirpline.kernels import simd
 from chirpline.kernels.simd import LANES
-from chirpline.kernels.simd.jit import kernel
+from chirpline.kernels.simd.jit import inlined, kernel
 
 _LEAST_WEIGHT = 1e-6
 
@@ -109,6 +109,43 @@ def scale_cells(data: np.ndarray, channels: np.ndarray, times: np.ndarray, facto
                 data[element, channels[cell], part, times[cell]] *= factors[cell]
 
 
+@inlined
+def _sort_columns(rows: np.ndarray) -> None:
+    """An odd-even sort has no branches, so it runs across columns at once."""
+    for sweep in range(len(rows)):
+        for row in range(sweep % 2, len(rows) - 1, 2):
+            upper, lower = rows[row], rows[row + 1]
+            for column in range(len(upper)):
+                first, second = upper[column], lower[column]
+                upper[column] = first if first < second else second
+                lower[column] = second if first < second else first
+
+
+@kernel
+def quantile_of_stretches(values: np.ndarray, present: np.ndarray, length: int, share: float) -> np.ndarray:
+    """For each column of (row, column), a quantile of its means over `length` rows, or zero.
+
+    The last stretch takes the rows that are left over, and one that is half absent has no say.
+    """
+    stretches, columns = len(values) // length, values.shape[1]
+    means, counts = np.zeros((stretches, columns), np.float32), np.zeros((stretches, columns), np.float32)
+    for row in range(len(values)):
+        total, count = means[min(row // length, stretches - 1)], counts[min(row // length, stretches - 1)]
+        for column in range(columns):
+            total[column] += values[row, column] * present[row, column]
+            count[column] += present[row, column]
+    filled, out = np.zeros(columns, np.int64), np.zeros(columns, np.float32)
+    for row in range(stretches):
+        for column in range(columns):
+            is_filled = counts[row, column] > length / 2
+            means[row, column] = means[row, column] / counts[row, column] if is_filled else np.inf
+            filled[column] += is_filled
+    _sort_columns(means)
+    for column in range(columns):
+        out[column] = means[int(filled[column] * share), column] if filled[column] else 0
+    return out
+
+
 @kernel
 def median_of_present(values: np.ndarray, present: np.ndarray) -> np.ndarray:
     """The median along the first axis of (n, element, column), over the `present` (n, column); else zero."""
@@ -120,13 +157,7 @@ def median_of_present(values: np.ndarray, present: np.ndarray) -> np.ndarray:
         for row in range(count):
             for column in range(columns):
                 rows[row, column] = values[row, element, column] if present[row, column] else np.inf
-        for sweep in range(count):  # an odd-even sort has no branches, so it runs across columns at once
-            for row in range(sweep % 2, count - 1, 2):
-                upper, lower = rows[row], rows[row + 1]
-                for column in range(columns):
-                    first, second = upper[column], lower[column]
-                    upper[column] = first if first < second else second
-                    lower[column] = second if first < second else first
+        _sort_columns(rows)
         for column in range(columns):
             n = counts[column]
             if n > 0:

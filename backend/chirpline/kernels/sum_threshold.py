@@ -4,10 +4,14 @@ Two neighbouring blocks are flagged if their sum is too high, and then count as 
 that is too low counts as well, and otherwise 1.
 """
 
+from typing import Any
+
 import numpy as np
 
+from chirpline.kernels import simd
 from chirpline.kernels.simd.jit import inlined, kernel
 
+_CELLS = 2 * simd.LANES  # in a vector
 _STRIP_TIMES = 1024
 
 
@@ -16,80 +20,95 @@ def _is_above(total: float, limit: float, sign: float) -> bool:
     return max(total, sign * total) > limit
 
 
-@kernel(fastmath=True)
-def _halve(blocks: np.ndarray, out: np.ndarray, limit: float, sign: float) -> bool:
-    """Sum pairs of blocks into `out`, and say whether any two neighbours are above the limit."""
-    pairs, above = (len(blocks) - 1) // 2, np.int32(0)
-    for pair in range(pairs):
-        middle = blocks[np.uint64(2 * pair + 1)]
-        out[pair] = total = blocks[np.uint64(2 * pair)] + middle
-        above |= _is_above(total, limit, sign) | _is_above(
-            middle + blocks[np.uint64(2 * pair + 2)], limit, sign
-        )
-    out[pairs] = blocks[2 * pairs :].sum()
-    return above != 0 or _is_above(out[pairs], limit, sign)
+@inlined
+def _raised(highest: Any, totals: Any, sign: float) -> Any:
+    return simd.maximum(highest, simd.maximum(totals, totals * sign))
 
 
-@kernel(fastmath=True)
+@inlined
+def _halve(blocks: Any, count: int, out: Any, limit: float, sign: float) -> bool:
+    """Sum pairs of blocks into `out`, and say whether any two neighbours may be above the limit."""
+    highest = simd.fill(np.float32(0), _CELLS)
+    simd.store(blocks, count, highest)
+    for block in range(0, count, _CELLS):
+        totals = simd.load(blocks, block, _CELLS) + simd.load(blocks, block + 1, _CELLS)
+        highest = _raised(highest, totals, sign)
+        even = simd.convert(simd.reinterpret(totals, np.int64), np.int32)
+        simd.store(out, block // 2, simd.reinterpret(even, np.float32))
+    return simd.any_above(highest, simd.fill(limit, _CELLS))
+
+
+@kernel
 def flag_along_time(
     sigmas: np.ndarray, flags: np.ndarray, threshold: float, sign: float, levels: int
 ) -> None:
-    sums, limit = np.empty((levels + 1, sigmas.shape[1]), np.float32), np.float32(threshold)
-    for channel in range(len(sigmas) if sigmas.size else 0):
-        own, row, blocks = flags[channel], sigmas[channel], sums[0]
-        for time in range(len(row)):
-            own[time] = _is_above(row[time], limit, sign)
-            blocks[time] = np.float32(0) if own[time] else row[time]
+    """`sigmas` is contiguous, and `flags` starts clear."""
+    channels, times = sigmas.shape
+    sums, cells = np.empty((2, times + _CELLS), np.float32), simd.pointer(sigmas, np.float32)
+    for channel in range(channels):
+        blocks, halved = simd.pointer(sums[0], np.float32), simd.pointer(sums[1], np.float32)
+        count, limit = times, np.float32(threshold)
+        for first in range(0, times, _CELLS):
+            values = simd.load_first(cells, channel * times + first, _CELLS, times - first)
+            simd.store(blocks, first, values)
+            if simd.any_above(_raised(values, values, sign), simd.fill(limit, _CELLS)):
+                for time in range(first, min(first + _CELLS, times)):
+                    if _is_above(blocks[time], limit, sign):
+                        flags[channel, time], blocks[time] = True, 0
         for level in range(levels):
-            wider, halved = (
-                np.float32(threshold * (2 << level) ** 0.5),
-                sums[level + 1, : (len(blocks) + 1) // 2],
-            )
-            if _halve(blocks, halved, wider, sign):
-                later, last = blocks[1:], blocks[0]
-                for block in range(len(later)):
-                    total, last = last + later[block], later[block]
-                    if _is_above(total, wider, sign):
-                        own[block << level : (block + 2) << level] = True
-                        blocks[block] = later[block] = 0
-                _halve(blocks, halved, wider, sign)
-            blocks = halved
+            limit = np.float32(threshold * np.sqrt(2 << level))
+            if _halve(blocks, count, halved, limit, sign):
+                last = blocks[0]
+                for block in range(count - 1):
+                    total, last = last + blocks[block + 1], blocks[block + 1]
+                    if _is_above(total, limit, sign):
+                        flags[channel, block << level : (block + 2) << level] = True
+                        blocks[block] = blocks[block + 1] = 0
+                _halve(blocks, count, halved, limit, sign)
+            blocks, halved, count = halved, blocks, (count + 1) // 2
+    sums[0, 0] = 0  # numba would otherwise free it after its last mention
 
 
-@kernel(fastmath=True)
+@kernel
 def flag_along_frequency(
     sigmas: np.ndarray, flags: np.ndarray, threshold: float, sign: float, levels: int
 ) -> None:
+    """Both arrays are contiguous. Rows of `sums` hold a level's blocks, and then the three newest."""
     channels, times = sigmas.shape
-    sums, pair = (
-        np.empty((channels // 2 + 1, _STRIP_TIMES), np.float32),
-        np.empty((3, _STRIP_TIMES), np.float32),
-    )
+    newest = channels // 2 + 1
+    memory = np.empty((newest + 3, _STRIP_TIMES), np.float32)
+    sums, cells = simd.pointer(memory, np.float32), simd.pointer(sigmas, np.float32)
+    taken, zeros = simd.pointer(flags, np.int8), simd.fill(np.float32(0), _CELLS)
     for first in range(0, times, _STRIP_TIMES):
         count, width = channels, min(_STRIP_TIMES, times - first)
         for level in range(levels):
-            limit = np.float32(threshold * (2 << level) ** 0.5)
+            limit = np.float32(threshold * np.sqrt(2 << level))
             for block in range(count + 2):  # a block is final once it has been tested with the next
-                high, low, lowest = pair[block % 3], pair[(block + 2) % 3], pair[(block + 1) % 3]
-                if block >= count:
-                    high[:width] = 0
-                elif level:
+                high, low = (newest + block % 3) * _STRIP_TIMES, (newest + (block + 2) % 3) * _STRIP_TIMES
+                highest = values = zeros
+                for time in range(0, width, _CELLS):
+                    if block < count and level:
+                        values = simd.load(sums, block * _STRIP_TIMES + time, _CELLS)
+                    elif block < count:
+                        at, left = block * times + first + time, width - time
+                        is_clear = simd.convert(simd.load_first(taken, at, _CELLS, left) ^ 1, np.float32)
+                        values = simd.load_first(cells, at, _CELLS, left) * is_clear
+                        for line in range(0, _CELLS, 16):
+                            simd.prefetch(cells, at + 2 * times + line)
+                        simd.prefetch(taken, at + 2 * times)
+                    simd.store(sums, high + time, values)
+                    highest = _raised(highest, simd.load(sums, low + time, _CELLS) + values, sign)
+                if 0 < block < count and simd.any_above(highest, simd.fill(limit, _CELLS)):
                     for time in range(width):
-                        high[time] = sums[block, time]
-                else:
-                    own, row = flags[block, first:], sigmas[block, first:]
-                    for time in range(width):
-                        high[time] = row[time] * (not own[time])
-                above = np.int32(0)
-                for time in range(width if 0 < block < count else 0):
-                    above |= _is_above(low[time] + high[time], limit, sign)
-                for time in range(width if above else 0):
-                    if _is_above(low[time] + high[time], limit, sign):
-                        flags[(block - 1) << level : (block + 1) << level, first + time] = True
-                        low[time] = high[time] = 0
-                for time in range(width if block and block % 2 == 0 else 0):
-                    sums[block // 2 - 1, time] = lowest[time] + low[time]
+                        if _is_above(sums[low + time] + sums[high + time], limit, sign):
+                            flags[(block - 1) << level : (block + 1) << level, first + time] = True
+                            sums[low + time] = sums[high + time] = 0
+                lowest = (newest + (block + 1) % 3) * _STRIP_TIMES
+                for time in range(0, width if block and block % 2 == 0 else 0, _CELLS):
+                    totals = simd.load(sums, lowest + time, _CELLS) + simd.load(sums, low + time, _CELLS)
+                    simd.store(sums, (block // 2 - 1) * _STRIP_TIMES + time, totals)
             count = (count + 1) // 2
+    memory[0, 0] = 0  # as above
 
 
 @kernel

@@ -164,8 +164,10 @@ class _Segment:
         values, is_present = values / np.maximum(valid, 1e-9), valid > 0
         values = values if is_power else np.cbrt(values)
         steps = abs(np.diff(values, axis=0, prepend=values[1:2]))
-        sigma = 0.9 * _quantile_of_stretches(steps, is_present & np.roll(is_present, 1, axis=0), 0.5)
-        level = _quantile_of_stretches(values, is_present, 0.25) + 0.6 * sigma / _STRETCH_PIECES**0.5
+        has_step = is_present & np.roll(is_present, 1, axis=0)
+        sigma = 0.9 * levels.quantile_of_stretches(steps, has_step, _STRETCH_PIECES, 0.5)
+        level = levels.quantile_of_stretches(values, is_present, _STRETCH_PIECES, 0.25)
+        level += 0.6 * sigma / _STRETCH_PIECES**0.5
         scale = np.divide(1, sigma, np.zeros_like(sigma), where=sigma > 0)
         return flagging.flag(((values - level) * scale * is_present).T, either_sign=is_power)
 
@@ -318,18 +320,6 @@ def _sums(rows: np.ndarray, count: int, gain: float) -> np.ndarray:
         return levels.sum_pairs(rows, gain)
     whole = rows[:, : rows.shape[1] - rows.shape[1] % count]
     return np.einsum("rtk->rt", whole.reshape(len(rows), -1, count)) * np.float32(gain)
-
-
-def _quantile_of_stretches(values: np.ndarray, is_present: np.ndarray, share: float) -> np.ndarray:
-    """For each channel of (piece, channel), a quantile of its means over a few pieces, or zero."""
-    starts = np.arange(len(values) // _STRETCH_PIECES) * _STRETCH_PIECES
-    sums, counts = (
-        levels.group_sums(each, starts) for each in (values * is_present, is_present.astype(np.float32))
-    )
-    is_filled = counts > _STRETCH_PIECES / 2
-    means = np.sort(np.where(is_filled, sums / np.maximum(counts, 1), np.inf), axis=0)
-    ranks = (is_filled.sum(axis=0, keepdims=True) * share).astype(int)
-    return np.where(is_filled.any(axis=0), np.take_along_axis(means, ranks, axis=0)[0], np.float32(0))
 
 
 def _as_columns(dumps: np.ndarray) -> np.ndarray:

@@ -45,6 +45,7 @@ def flag_spans(
     shares: np.ndarray, first_sample: int, samples_per_row: int, sample_rate_hz: float, source: Stream
 ) -> tuple[list[Span], list[Gap]]:
     """Flagged shares (time, channel) as a few spans that are partly flagged, and those that are wholly so."""
+    shares = shares if shares.strides[1] else shares[:, :1]  # a broadcast axis need not be read
     share = np.nan_to_num(np.einsum("tc->t", shares, dtype=np.float32, casting="same_kind") / shares.shape[1])
     rows, is_whole = np.arange(len(share) + 1), share >= 1
     bounds = np.array(_source_samples(first_sample + rows * samples_per_row, sample_rate_hz, source))

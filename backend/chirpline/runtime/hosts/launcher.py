@@ -20,6 +20,7 @@ from functools import partial
 from importlib import import_module
 from typing import Any
 
+import numpy as np
 import psutil
 from threadpoolctl import threadpool_limits
 
@@ -74,6 +75,8 @@ class Launcher:
     def serve(self, first_orders: Iterable[Note] = (), lease_s: float = math.inf) -> None:
         """Until the scheduler says so, is gone, or has been silent for as long as the lease."""
         _prepare_process(self._runtime.threads)
+        if not self._setting.layout.graph.live:  # a run of weeks does better to give memory back
+            _keep_freed_memory()
         heartbeat, heard_s = Heartbeat(), time.monotonic()
         try:
             for order in first_orders:
@@ -217,6 +220,14 @@ def _prepare_process(threads: int) -> None:
     threadpool_limits(threads)
     gc.freeze()  # or a collection would copy every page that the workers share
     gc.set_threshold(_COLLECTION_THRESHOLD)  # a block caught in a cycle holds its slot until then
+
+
+def _keep_freed_memory() -> None:
+    """Have numpy's temporary arrays use the same pages again, since fresh ones cost more than the sums.
+
+    glibc keeps freed blocks up to the largest that it has unmapped, if that was under 32 MiB (mallopt(3)).
+    """
+    np.empty(12 << 20, np.uint8)
 
 
 def _prepare_numba() -> None:

@@ -1,4 +1,4 @@
-"""Compiled loops that bring voltages to complex samples of the upper sideband."""
+"""Compiled loops that bring samples to ascending channels, and voltages to complex upper-sideband ones."""
 
 import numba
 import numpy as np
@@ -42,6 +42,20 @@ def _swap_and_reverse(spectra: np.ndarray) -> None:
             spare[channel] = _swapped(spectra[time, channel])
         for channel in range(channels):
             spectra[time, channel] = spare[numba.uint64(channels - 1 - channel)]
+
+
+@numba.njit(cache=True, nogil=True)
+def order_spectra(spectra: np.ndarray, is_descending: bool, limit: np.float32) -> bool:
+    """Make the channels of (time, channel) ascend, in place. Says whether every value is within the limit."""
+    channels, beyond = spectra.shape[1], np.int32(0)
+    spare = np.empty(channels, spectra.dtype)
+    for time in range(spectra.shape[0]):
+        for channel in range(channels):
+            spare[channel] = spectra[time, channel]
+            beyond = np.int32(beyond | (not abs(spare[channel]) < limit))
+        for channel in range(channels if is_descending else 0):
+            spectra[time, channel] = spare[numba.uint64(channels - 1 - channel)]
+    return beyond == 0
 
 
 def real_to_complex(real: np.ndarray, first_sample: int, out: np.ndarray) -> None:

@@ -142,21 +142,21 @@ class SpectrumRecording(Recording):
         )
 
     def read(self, first_sample: int, samples: int) -> Block:
-        count = len(self.bands)
-        data = self.context.empty((samples, 1, count * self.signal.band.channels), np.float32)
+        from chirpline_plugins.sources.recording.kernels import order_spectra
+
+        channels, is_descending = self.signal.band.channels, self.signal.descending
+        data = self.context.empty((samples, len(self.bands), channels), np.float32)
         valid: np.ndarray = np.zeros(data.shape, bool)
-        as_stored = np.s_[:, 0, :: -1 if self.signal.descending else 1]
-        for band, power, good in zip(
-            self.bands, np.split(data, count, 2), np.split(valid, count, 2), strict=True
-        ):
+        for index, band in enumerate(self.bands):
             for part, own_first, start, end in self.timeline.spans(band, first_sample, samples):
                 with np.errstate(all="ignore"):
-                    mask = part.read_into(power[as_stored][start:end], own_first)
-                    good[as_stored][start:end] = True if mask is None else mask
-                    if not -MAX_POWER < power[start:end].min() <= power[start:end].max() < MAX_POWER:
-                        good[start:end] &= np.abs(power[start:end]) < MAX_POWER
-        if valid.all():
+                    mask = part.read_into(data[start:end, index], own_first)
+                valid[start:end, index] = True if mask is None else mask
+        is_finite = order_spectra(data.reshape(-1, channels), is_descending, np.float32(MAX_POWER))
+        data = data.reshape(samples, 1, -1)
+        if is_finite and valid.all():
             return Block(data, SpectrumStream.axes, first_sample)
+        valid = valid[..., :: -1 if is_descending else 1].reshape(data.shape) & (np.abs(data) < MAX_POWER)
         data[~valid] = 0
         for axis in (0, 2):
             if (valid == (line := valid.take([0], axis))).all():
