@@ -16,6 +16,7 @@ __all__ = [
 ]  # fmt: skip
 
 FWHM_SIGMAS = 2.3548
+LOWEST_TRIGGER_SNR = 5.5  # noise alone passes it so often that going lower would only cost time
 _CHANNELS_FOR_EXCISION = 64
 _LARGEST_DUMP_BYTES = 4 << 20  # of one antenna's voltages: a block holds whole dumps
 _MOST_PIXELS = 1e9
@@ -121,8 +122,6 @@ def field_pixels(radius: float, size: float) -> np.ndarray:
 
 
 def trigger_snr(search: SearchOptions) -> float:
-    """The S/N on the coarse grids from which a peak is measured finely, so that the grids lose no pulse.
-
-    Noise alone passes 5.5 sigma so often that going lower would only cost time.
-    """
-    return max(search.threshold_snr * (1 - 2.5 * search.snr_loss), min(search.threshold_snr, 5.5))
+    """The S/N on the coarse grids from which a peak is measured finely, so that the grids lose no pulse."""
+    lowest = min(search.threshold_snr, LOWEST_TRIGGER_SNR)
+    return max(search.threshold_snr * (1 - 2.5 * search.snr_loss), lowest)

@@ -51,3 +51,19 @@ def test_a_packed_history_gives_the_same_window_whatever_its_range(spike, bits):
     errors = packed.window(10, 200).data - plain.window(10, 200).data
     assert abs(errors).max() < 0.05 and errors.var() < 1e-3  # in sigmas, so under 0.05% of the S/N is lost
     assert [8 * packed._segments[index].dumps.itemsize for index in range(4)] == [8, 8, bits, 8]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_allowed_for", [False, True])
+def test_the_noise_of_a_wide_field_does_not_use_up_the_ceiling(monkeypatch, is_allowed_for):
+    search = {"threshold_snr": 7, "radius_deg": 20, "max_fits_per_s": 1}
+    deployment = chirpline.load_deployment(scene(search=search), methods=["fourier-tree"])
+    node = Graph(deployment).nodes["fourier-tree.search"]
+    stage, stream = node.make(), node.input
+    if not is_allowed_for:
+        monkeypatch.setattr(stage, "_noise_fits", lambda length: 0)
+    shape = 600, len(stream.array.baselines_m), stream.band.channels
+    dumps = np.random.default_rng(4).standard_normal((*shape, 2), np.float32).view(np.complex64)[..., 0]
+    block = chirpline.Block(dumps, stream.axes, 0, np.ones((600, 1, shape[2]), np.float32))
+    list(stage.process(block)), list(stage.flush())
+    assert (stage.counters["peaks_left_out"] == 0) == is_allowed_for

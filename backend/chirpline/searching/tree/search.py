@@ -28,6 +28,7 @@ from chirpline.searching.views import BaselineView, BeamView, Field, View
 _SHORTEST_CHUNK = 192
 _SHORTEST_WIDE_CHUNK = 512  # where pixels far outnumber the link's elements, whose history is then cheap
 _CLIMBS_A_FIT = 20
+_NOISE_MARGIN = 8  # the parts of the band and the edges of masks give four times the whole band's triggers
 _TRIAL_TIMES_AT_ONCE = 4 << 20
 _MOST_TREE_ROWS = 3e7
 _PART_DEPTHS = 2, 3  # quarters and eighths of the band: with the whole, they trigger on any part
@@ -172,11 +173,17 @@ class TreeSearch(ChunkedSearch):
         own = np.s_[:, self.chunking.before : self.chunking.before + length]
         came_valid = window.valid[own].copy() if window.mask_varies else window.brief_valid
         queue = TriggerQueue(cleaning, search, self._fractions, self._sharpened(cleaning, triggers, length))
-        yield from queue.candidates(self.most_fits(length))
+        yield from queue.candidates(self.most_fits(length), self._noise_fits(length))
         self.leave_out(window, *queue.left_out()[:, ::2].T)
         lost = cleaning.lost[own]
         shares = (lost * came_valid).T if lost.any() else np.broadcast_to(np.float32(0), lost.T.shape)
         self.context.report_flags(window.first + self.chunking.before, shares)
+
+    def _noise_fits(self, length: int) -> float:
+        """More fits than noise alone asks for in a chunk, so that a wide field does not reach the ceiling."""
+        sigmas = max(resolution.trigger_snr(self.context.search), resolution.LOWEST_TRIGGER_SNR)
+        trials = sum(tier.trials * len(tier.widths) * length / tier.factor for tier in self._tiers)
+        return _NOISE_MARGIN * self.pixels * trials * math.erfc(sigmas / 2**0.5) / 2
 
     def _sharpened(self, cleaning: Cleaning, found: list[np.ndarray], length: int) -> np.ndarray:
         triggers, search = np.concatenate(found), self.context.search
@@ -185,7 +192,7 @@ class TreeSearch(ChunkedSearch):
         # The top of a peak is higher than the nearest of the view's pixels, by this much on average.
         least = resolution.trigger_snr(search) / (1 - search.snr_loss / 2)
         margins = _PART_MARGIN * (np.diff(triggers["band"])[:, 0] < len(self._fractions))
-        most = int(_CLIMBS_A_FIT * self.most_fits(length))
+        most = int(_CLIMBS_A_FIT * (self.most_fits(length) + self._noise_fits(length)))
         return climbed(cleaning, self._fractions, triggers, least + margins, most)
 
     def _cleaned(self, window: Window) -> Cleaning:

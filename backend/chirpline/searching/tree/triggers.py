@@ -30,7 +30,8 @@ class TriggerQueue:
         self._least_snr = 0.9 * resolution.trigger_snr(search)
         self._least = np.full(len(self._triggers), self._least_snr)
 
-    def candidates(self, most_fits: float) -> Iterator[Candidate]:
+    def candidates(self, most_fits: float, noise_fits: float) -> Iterator[Candidate]:
+        """The first `noise_fits` of those that come to nothing do not count towards `most_fits`."""
         while most_fits > 0 and (waiting := np.flatnonzero(self._is_waiting())).size:
             index = int(waiting[0])
             row = self._triggers[index]
@@ -41,8 +42,11 @@ class TriggerQueue:
             if self._snr_now(trigger) < self._least[index]:
                 self._least[index] = np.inf
                 continue
-            most_fits -= 1
             fit = TrackFit(self._cleaning, self._search, self._fractions, trigger)
+            if noise_fits >= 1 and not fit.is_significant:
+                most_fits, noise_fits = most_fits + 1 / _CHECKS_A_FIT, noise_fits - 1
+            else:
+                most_fits -= 1
             if not fit.is_significant:
                 self._pass_over(fit, trigger)
                 continue
