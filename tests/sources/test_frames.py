@@ -84,6 +84,25 @@ def test_threads_become_antennas_or_polarisations(tmp_path):
             opened("vdif", tmp_path / "a?", antennas, **options)
 
 
+@pytest.mark.parametrize("channels", [1, 2])
+def test_the_channels_of_a_frame_may_be_polarisations(tmp_path, caplog, channels):
+    truth = noise(2, 80, channels, 2, 2)
+    cells = truth.reshape(2, 10, 8, 2 * channels, 2)
+    places = [place for place in np.ndindex(10, 2) if place != (4, 1)]
+    (tmp_path / "a").write_bytes(
+        b"".join(vdif_frame(cells[antenna, tick], SECOND, tick, antenna) for tick, antenna in places)
+    )
+    band = BAND | {"bandwidth_mhz": 0.0008 * channels}
+    stream, data, valid = read_all("vdif", tmp_path / "a", 2, paired_channels=True, **band)
+    truth[1, 32:40] = 0
+    assert np.array_equal(data, truth) and valid.mean() == 0.95 and stream.sample_rate_hz == 800
+    assert "paired_channels" not in caplog.text
+    opened("vdif", tmp_path / "a", 2, **band)
+    assert ("paired_channels" in caplog.text) == (channels == 1)
+    with pytest.raises(InputError, match="Remove it, or else"):
+        opened("vdif", tmp_path / "a", 2, paired_channels=True, polarisations=2, **band)
+
+
 @given(st.sampled_from([1, 2, 4, 8]), st.booleans(), st.booleans(), st.integers(946_684_800, 2_500_000_000))
 def test_the_codec_reads_what_it_writes(bits, is_complex, legacy, posix_s):
     epoch, seconds = vdif.epoch_and_seconds(posix_s)

@@ -29,6 +29,8 @@ class VdifOptions(CodingOptions, BandOptions):
     """How many consecutive threads make one antenna. By default 1, or 2 if each station has two."""
     threads: tuple[Annotated[int, Field(ge=0, lt=vdif.MAX_THREADS)], ...] | None = Field(None, min_length=1)
     """The threads to read, in order of antenna and then polarisation. By default all, ascending."""
+    paired_channels: bool | None = None
+    """Whether each two channels of a frame are the polarisations of one part of the band."""
 
 
 class VdifFile(Part):
@@ -45,20 +47,20 @@ class VdifFile(Part):
             ) from error
         self.coding = options.coding(header.bits, False, False)
         self._format = _format_words(np.frombuffer(start, "<u4", 4)[None])
-        width_mhz, self._frame_rate = _rates(path, header, options)
+        channels = _frequencies(path, header, options)
+        width_mhz, self._frame_rate = _rates(path, header, channels, options)
         lead, offset = divmod(position, header.frame_bytes)
         if offset:
             files.warn(f"{path} starts within a frame. Its first {offset} bytes are skipped.")
         self._frames = FrameFile(path, offset, header.frame_bytes, self._label, counters, lead)
         self._inputs = self._choose_inputs(options.threads)
-        if header.channels > 1:
-            assume("The channels of a frame are taken to be adjacent parts of one band.")
         if header.is_complex:
             assume("Each channel's centre is taken to be at 0 Hz.")
         self.stations = len(set(self._inputs // vdif.MAX_THREADS))
         self.signal = Signal(
             rate_hz=Fraction(self._frame_rate * header.samples),
-            band=centred_band(options.centre_mhz or 0, width_mhz, header.channels),
+            band=centred_band(options.centre_mhz or 0, width_mhz, channels),
+            polarisations=header.channels // channels,
             descending=self._is_lower_sideband(options),
             antennas=len(self._inputs),
             real=not header.is_complex,
@@ -135,7 +137,11 @@ class VdifFile(Part):
         return self._frames.first_frames(limit)[:, self._header.header_bytes :]
 
     def read_into(self, out: np.ndarray, first: int) -> np.ndarray:
-        header, (antennas, samples, channels, polarisations, _) = self._header, out.shape
+        header, (antennas, samples, *cells, _) = self._header, out.shape
+        channels, polarisations = (
+            header.channels,
+            cells[0] * cells[1] // header.channels,
+        )  # as frames hold them
         first_tick, skipped = divmod(first, header.samples)
         ticks = -(-(skipped + samples) // header.samples)
         word = f"u{header.parts}"
@@ -152,11 +158,14 @@ class VdifFile(Part):
             whole[where] = values.view(word)[..., 0]
             present[where] = vdif.valid_channels(frames, header)
         series = whole.reshape(antennas, polarisations, -1, channels)[:, :, skipped : skipped + samples]
-        for polarisation in range(polarisations):
-            out.view(word)[..., polarisation, 0] = series[:, polarisation]
+        held = cells[1] // polarisations  # by one thread
+        for thread in range(polarisations):
+            own = series[:, thread].reshape(antennas, samples, -1, held)
+            out.view(word)[..., thread * held : (thread + 1) * held, 0] = own
         if present.all():
             return np.ones((1,) * 5, bool)
         valid = present.transpose(0, 2, 3, 1).repeat(header.samples, axis=1)
+        valid = valid.reshape(*valid.shape[:2], *cells) if marked > 1 else valid
         return valid[:, skipped : skipped + samples, :, :, None]
 
 
@@ -206,13 +215,32 @@ def _format_words(words: np.ndarray) -> np.ndarray:
     return words & np.array([1 << 30, 0x3F << 24, 0x1FFFFFFF, 0x3F << 26])
 
 
-def _rates(path: Path, header: vdif.FrameHeader, options: VdifOptions) -> tuple[float, int]:
+def _frequencies(path: Path, header: vdif.FrameHeader, options: VdifOptions) -> int:
+    """How many parts of the band a frame holds. Its header does not say what its channels are."""
+    if options.paired_channels:
+        if header.channels == 1 or options.polarisations:
+            raise InputError(
+                f"source.paired_channels needs frames of two channels or more, and {path} has "
+                f"{header.channels}. Remove it, or else source.polarisations, which pairs threads instead."
+            )
+        return header.channels // 2
+    if header.channels == 2 and options.paired_channels is None and not options.polarisations:
+        files.warn(
+            "The VDIF frames have two channels, which are taken to be the halves of the band. Set "
+            "source.paired_channels to true if they are polarisations, or else to false."
+        )
+    elif header.channels > 1:
+        assume("The channels of a frame are taken to be adjacent parts of one band.")
+    return header.channels
+
+
+def _rates(path: Path, header: vdif.FrameHeader, channels: int, options: VdifOptions) -> tuple[float, int]:
     """The signed bandwidth in MHz, and the frames a second in each thread."""
-    mhz_per_rate = header.channels * header.parts / 2e6
+    mhz_per_rate = channels * header.parts / 2e6
     width_mhz = options.bandwidth_mhz or (header.sample_rate_hz or 0) * mhz_per_rate
     lacking = {
         "the sky frequency of the middle of the band in source.centre_mhz": options.centre_mhz,
-        f"the width of its {header.channels} channel(s) together in source.bandwidth_mhz, which sets the "
+        f"the width of its {channels} channel(s) together in source.bandwidth_mhz, which sets the "
         "sample rate (negative for a lower sideband)": width_mhz,
     }
     if wanted := [fact for fact, value in lacking.items() if not value]:
@@ -247,7 +275,7 @@ class VdifSource(VoltageRecording):
         return list(parts)
 
     def _polarisations(self, parts: list[VdifFile]) -> int:
-        if any(part.signal.antennas != 2 * part.stations for part in parts):
+        if self.options.paired_channels or any(part.signal.antennas != 2 * part.stations for part in parts):
             return 1
         earliest = min(parts, key=lambda part: part.start_s)
         stations = sum(part.stations for part in parts if not part.follows(earliest))
