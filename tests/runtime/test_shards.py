@@ -163,6 +163,18 @@ def test_a_silent_band_shard_of_a_live_run_is_masked_until_it_is_back(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_live_run_goes_on_without_a_band_shard_that_is_given_up(tmp_path):
+    changes = {"source": {"kind": "live-ramp"}, "runtime": {"band_shards": 2, "max_restarts": 0}}
+    with command(tmp_path, troubled(tmp_path, "source", "raise", 0, changes, every_block=True)) as process:
+        wait_for_status(out := tmp_path / "out", lambda s: searched(s) > 1000)
+        process.terminate()
+        process.communicate()
+    record, samples = read(out, "run"), read(out, "telemetry")["methods"]["marks"]["samples"]
+    assert not record["complete"] and "which is now masked" in record["reason"]
+    assert samples["masked"] == pytest.approx(samples["searched"], rel=0.2)
+
+
+@pytest.mark.slow
 def test_an_interrupted_run_resumes_with_other_shards(tmp_path, recorded):
     tables, whole = recorded
     with command(
