@@ -138,28 +138,26 @@ class VdifFile(Part):
 
     def read_into(self, out: np.ndarray, first: int) -> np.ndarray:
         header, (antennas, samples, *cells, _) = self._header, out.shape
-        channels, polarisations = (
-            header.channels,
-            cells[0] * cells[1] // header.channels,
-        )  # as frames hold them
+        channels = header.channels
+        threads = cells[0] * cells[1] // channels  # of one antenna
         first_tick, skipped = divmod(first, header.samples)
         ticks = -(-(skipped + samples) // header.samples)
         word = f"u{header.parts}"
-        whole = np.empty((antennas, polarisations, ticks, header.samples, channels), word)
+        whole = np.empty((antennas, threads, ticks, header.samples, channels), word)
         marked = channels if header.version == vdif.MASKED_VERSION else 1
-        present = np.zeros((antennas, polarisations, ticks, marked), bool)
+        present = np.zeros((antennas, threads, ticks, marked), bool)
         order = np.argsort(self._inputs)
         for times, lanes, frames in self._frames.find(first_tick, first_tick + ticks):
             where = (
-                *np.divmod(order[np.searchsorted(self._inputs, lanes, sorter=order)], polarisations),
+                *np.divmod(order[np.searchsorted(self._inputs, lanes, sorter=order)], threads),
                 times,
             )
             values = vdif.decode_payload(frames[:, header.header_bytes :], header, self.coding)
             whole[where] = values.view(word)[..., 0]
             present[where] = vdif.valid_channels(frames, header)
-        series = whole.reshape(antennas, polarisations, -1, channels)[:, :, skipped : skipped + samples]
-        held = cells[1] // polarisations  # by one thread
-        for thread in range(polarisations):
+        series = whole.reshape(antennas, threads, -1, channels)[:, :, skipped : skipped + samples]
+        held = cells[1] // threads  # by one thread
+        for thread in range(threads):
             own = series[:, thread].reshape(antennas, samples, -1, held)
             out.view(word)[..., thread * held : (thread + 1) * held, 0] = own
         if present.all():
