@@ -64,6 +64,8 @@ def test_vdif_frames_suggest_their_rate_only_if_a_second_ends(tmp_path):
     facts = report["recording"]
     assert "source.bandwidth_mhz = 0.01," in text and "lacks 1 of 50 frames" in text
     assert (facts["start_utc"], facts["duration_s"], facts["top_mhz"]) == ("2025-01-01T00:00:00.6", 1, None)
+    report, _, text = inspected(path, "source.paired_channels=true")
+    assert "source.bandwidth_mhz = 0.005," in text and report["recording"]["duration_s"] == 1
     path.write_bytes(b"".join(frames[:10]))
     facts = inspected(path)[0]["recording"]
     assert (facts["samples"], facts["duration_s"], facts["bandwidth_mhz"]) == (1000, None, None)

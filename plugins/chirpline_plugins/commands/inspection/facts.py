@@ -74,16 +74,18 @@ def _examine(path: Path, settings: Sequence[str], report: Report) -> Levels | No
     foreign = () if is_named else "source." if is_table else "telescope."
     own = [setting for setting in settings if not setting.strip().startswith(foreign)]
     unknown: set[str] = set()
+    is_paired = False
     while True:
         try:
             with _listening(report):
                 deployment = chirpline.load_deployment(tables, own)
                 report["kind"] = "antennas" if is_table else deployment.tables["source"]["kind"]
+                is_paired = bool(deployment.tables["source"].get("paired_channels"))
                 report["array"] = deployment.array and _array(deployment.array)
                 levels = None if is_table else _recording(deployment, report)
             break
         except InputError as error:
-            if not _stand_in(path, tables, str(error), unknown, report):
+            if not _stand_in(path, tables, str(error), unknown, report, is_paired):
                 raise
     facts = report["array" if is_table else "recording"]
     facts.update(dict.fromkeys(unknown))
@@ -92,7 +94,9 @@ def _examine(path: Path, settings: Sequence[str], report: Report) -> Levels | No
     return levels
 
 
-def _stand_in(path: Path, tables: dict[str, Any], refusal: str, unknown: set[str], report: Report) -> bool:
+def _stand_in(
+    path: Path, tables: dict[str, Any], refusal: str, unknown: set[str], report: Report, is_paired: bool
+) -> bool:
     """Give a value to each key that a refusal names, and say whether there was a new one."""
     is_new = False
     report["needs"].append(refusal)
@@ -100,7 +104,7 @@ def _stand_in(path: Path, tables: dict[str, Any], refusal: str, unknown: set[str
         table, key = name.split(".")
         if name in refusal and key not in tables.get(table, {key}):
             if key == "bandwidth_mhz" and report["kind"] == "vdif":
-                value, is_measured, second = _vdif_rate(path)
+                value, is_measured, second = _vdif_rate(path, is_paired)
                 if is_measured:
                     report["needs"].append(
                         f"Its frames' numbers suggest {name} = {value:.12g}, as used here."
@@ -113,7 +117,7 @@ def _stand_in(path: Path, tables: dict[str, Any], refusal: str, unknown: set[str
     return is_new
 
 
-def _vdif_rate(path: Path) -> tuple[float, bool, str]:
+def _vdif_rate(path: Path, is_paired: bool) -> tuple[float, bool, str]:
     """The least bandwidth, in MHz, that the first second's frames allow; whether it ends; and its UTC."""
     try:
         header = vdif.parse_header(files.read_bytes(path, 0, vdif.HEADER_BYTES).tobytes())
@@ -126,7 +130,7 @@ def _vdif_rate(path: Path) -> tuple[float, bool, str]:
     numbers = last[last[:, 0] & 0xBFFFFFFF == header.seconds, 1] & 0xFFFFFF  # of valid frames
     rate_hz = (1 + int(numbers.max(initial=0))) * header.samples
     return (
-        rate_hz * header.channels * header.parts / 2e6,
+        rate_hz * header.channels / (1 + is_paired) * header.parts / 2e6,
         end < frames,
         headers.posix_s_to_utc(header.posix_s),
     )
