@@ -16,6 +16,12 @@ Duration = Annotated[
 ]
 
 
+def calibration_settings(paths: list[Path] | None) -> list[str]:
+    """What `--calibration` stands for."""
+    names = [str(path.absolute()) for path in paths or ()]
+    return [f"telescope.calibration={json.dumps(names, ensure_ascii=False)}"] if names else []
+
+
 def image(
     deployment: DeploymentFile,
     settings: Settings = None,
@@ -37,9 +43,7 @@ def image(
     from chirpline_plugins.commands.interferometry.imaging import make_image
 
     own = [] if radius_deg is None else [f"search.radius_deg={radius_deg}"]
-    if calibration:
-        tables = [str(path.absolute()) for path in calibration]
-        own.append(f"telescope.calibration={json.dumps(tables, ensure_ascii=False)}")
+    own += calibration_settings(calibration)
     loaded = chirpline.load_deployment(deployment, [*(settings or ()), *own])
     files = [] if as_json and out is None else [(out or Path()) / f"image.{kind}" for kind in ("png", "fits")]
     for path in files:

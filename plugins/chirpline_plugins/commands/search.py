@@ -1,6 +1,5 @@
 """`chirpline search`: files of spectra or visibilities in, candidates out."""
 
-import json
 import os
 from pathlib import Path
 from typing import Annotated
@@ -9,6 +8,7 @@ import typer
 
 import chirpline
 from chirpline.cli.arguments import Overwrite, Settings
+from chirpline_plugins.commands.image import calibration_settings
 
 
 def search(
@@ -51,9 +51,7 @@ def search(
     wanted = {"dm_min": dm_min, "dm_max": dm_max, "threshold_snr": threshold_snr, "max_width_s": max_width_s}
     given = {key: value for key, value in (wanted | {"radius_deg": radius_deg}).items() if value is not None}
     own = [] if coherent_dm is None else [f"source.coherent_dm={coherent_dm}"]
-    if calibration:
-        names = [str(path.absolute()) for path in calibration]
-        own.append(f"telescope.calibration={json.dumps(names, ensure_ascii=False)}")
+    own += calibration_settings(calibration)
     left_out: list[str] = []
     search_recordings(plan_recordings(files, given, [*own, *(settings or ())], left_out), out, overwrite)
     if left_out:

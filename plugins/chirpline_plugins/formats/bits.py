@@ -43,12 +43,19 @@ def unpack(packed: np.ndarray, levels: Sequence[int], high_first: bool) -> np.nd
 
 def numbers(packed: np.ndarray, bits: int, signed: bool, big_endian: bool) -> np.ndarray:
     """Bytes as integers of 1 to 16 bits, or floats of 32. Big-endian bytes hold their first sample on top."""
-    if bits >= 8:
-        kind = "f" if bits == 32 else "i" if signed else "u"
-        return packed.view(f"{'>' if big_endian else '<'}{kind}{bits // 8}")
-    count = 1 << bits
+    return decoded(
+        packed, Coding(bits, "float" if bits == 32 else "signed" if signed else "unsigned", big_endian)
+    )
+
+
+def decoded(packed: np.ndarray, coding: Coding) -> np.ndarray:
+    """Bytes as the numbers that they store."""
+    if coding.bits >= 8:
+        letter = {"signed": "i", "unsigned": "u", "float": "f"}[coding.kind]
+        return packed.view(f"{'<>'[coding.big_endian]}{letter}{coding.bits // 8}")
+    count, signed = 1 << coding.bits, coding.kind == "signed"
     return unpack(
-        packed, [code - count * (signed and 2 * code >= count) for code in range(count)], big_endian
+        packed, [code - count * (signed and 2 * code >= count) for code in range(count)], coding.big_endian
     )
 
 
@@ -72,8 +79,7 @@ def voltages(
 
 def wide_values(packed: np.ndarray, coding: Coding) -> np.ndarray:
     """Voltages of 16 or 32 bits as float32. Zero bytes of offset binary give NaN."""
-    letter = {"signed": "i", "unsigned": "u", "float": "f"}[coding.kind]
-    stored = packed.view(f"{'<>'[coding.big_endian]}{letter}{coding.bits // 8}")
+    stored = decoded(packed, coding)
     if coding.kind == "unsigned":
         return np.where(stored == 0, np.float32("nan"), stored - np.float32(1 << coding.bits - 1))
     return stored.astype(np.float32)

@@ -6,6 +6,7 @@ import numpy as np
 
 import chirpline
 from chirpline_plugins.formats import headers, sigproc
+from chirpline_plugins.formats.bits import decoded
 from chirpline_plugins.formats.headers import Header
 from chirpline_plugins.sources.recording import files, spectra
 from chirpline_plugins.sources.recording.options import SpectrumOptions
@@ -72,7 +73,7 @@ class FilterbankFile(spectra.SpectrumFile):
     def read_into(self, out: np.ndarray, first: int) -> np.ndarray:
         offset = self._header_bytes + first * self._spectrum_bytes
         packed = files.read_bytes(self.path, offset, len(out), self._spectrum_bytes)
-        values = spectra.decoded(packed, self.coding).reshape(len(out), self._ifs, -1)
+        values = decoded(packed, self.coding).reshape(len(out), self._ifs, -1)
         out[...] = values[:, self._chosen[0]]
         for index in self._chosen[1:]:
             out += values[:, index]

@@ -11,6 +11,7 @@ import numpy as np
 import chirpline
 from chirpline import InputError, Pointing, sky
 from chirpline_plugins.formats import fits, headers
+from chirpline_plugins.formats.bits import decoded
 from chirpline_plugins.formats.headers import Header
 from chirpline_plugins.sources.recording import files, spectra
 from chirpline_plugins.sources.recording.options import SpectrumOptions
@@ -183,7 +184,7 @@ class PsrfitsFile(spectra.SpectrumFile):
         for row, own_first, start, end in spans(self._firsts, lambda _: self._row_samples, first, len(out)):
             offset = self._offset("DATA", row) + own_first * self._spectrum_bytes
             packed = files.read_bytes(self.path, offset, end - start, self._spectrum_bytes)
-            values = spectra.decoded(packed, self.coding).reshape(end - start, self._ifs, -1)
+            values = decoded(packed, self.coding).reshape(end - start, self._ifs, -1)
             scales, offsets = self._per_channel("DAT_SCL", row, 1), self._per_channel("DAT_OFFS", row, 0)
             weights = self._per_channel("DAT_WTS", row, 1)[0]
             zero = np.float32(self._zero - data.zero)
@@ -225,10 +226,7 @@ def _series(path: Path, table: fits.Table, name: str) -> np.ndarray:
 
 def _hint(header: Header, key: str) -> float:
     """A number that a search can do without, and that writers fill with anything when they lack it."""
-    try:
-        return float(header.number(key, -1e15, 1e15, 0))
-    except InputError:
-        return 0.0
+    return value if abs(value := header.rough(key)) <= 1e15 else 0.0
 
 
 def _pointing(path: Path, table: fits.Table) -> Pointing | None:

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from chirpline_plugins.formats.bits import Coding, numbers
+from chirpline_plugins.formats.bits import Coding, decoded
 from chirpline_plugins.sources.recording.files import reading, warn
 from chirpline_plugins.sources.recording.timeline import Part
 
@@ -39,10 +39,7 @@ def decode(stored: np.ndarray, coding: Coding, spectra: bool) -> np.ndarray:
     """The stored numbers: (time, channel) of spectra, or one series of voltages."""
     if not spectra:
         stored = stored.ravel()[: stored.size - stored.size % max(1, coding.bits // 8)]
-    if coding.bits >= 8:
-        letter = {"signed": "i", "unsigned": "u", "float": "f"}[coding.kind]
-        return np.ascontiguousarray(stored).view(f"{'<>'[coding.big_endian]}{letter}{coding.bits // 8}")
-    return numbers(stored, coding.bits, coding.kind == "signed", coding.big_endian)
+    return decoded(np.ascontiguousarray(stored), coding)
 
 
 @np.errstate(all="ignore")

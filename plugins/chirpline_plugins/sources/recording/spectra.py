@@ -100,10 +100,6 @@ def coding(bits: int, signed: bool | np.ndarray, big_endian: bool, options: Spec
     return options.coding(bits, None if bits == 32 else bool(signed), big_endian)
 
 
-def decoded(packed: np.ndarray, coding: Coding) -> np.ndarray:
-    return numbers(packed, coding.bits, coding.kind == "signed", coding.big_endian)
-
-
 def recorded(packed: np.ndarray) -> np.ndarray:
     """Which of (time, byte) spectra are not the zeros that recorders write where they have no data."""
     # In a spectrum of a few bits, noise alone is often all zeros.
